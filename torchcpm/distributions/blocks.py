@@ -1,0 +1,79 @@
+"""Evaluate functions of eta that cost O(K) each, in neither rows x K time nor memory."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+from torch.utils.checkpoint import checkpoint
+
+from torchcpm.backend import bounded_blocks
+
+# On unit-width panels, 20 Chebyshev nodes reproduce every built-in link to about 1e-12.
+_NODES = 20
+_DIRECT_ENTRIES = 2**22
+
+
+def recomputed(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
+    """Call a function without keeping its temporaries for the backward pass."""
+    if not torch.is_grad_enabled():
+        return function(*arguments)
+    return checkpoint(function, *arguments, use_reentrant=False, preserve_rng_state=False)
+
+
+def map_rows(function: Callable[..., Tensor], width: int, *rows: Tensor | None) -> Tensor:
+    """Apply a function with rows x width temporaries to blocks of rows. None passes through."""
+    lead = rows[0]
+    assert lead is not None
+    result = None
+    for block in bounded_blocks(len(lead), width, lead.device):
+        part = recomputed(function, *(None if each is None else each[block] for each in rows))
+        # One buffer: small results kept between large temporaries would fragment the heap.
+        result = part.new_empty(len(lead), *part.shape[1:]) if result is None else result
+        result[block] = part
+    assert result is not None
+    return result
+
+
+def map_smooth(
+    table: Callable[[Tensor], Tensor], width: int, eta: Tensor, columns: Tensor | None = None
+) -> Tensor:
+    """``table(eta)``, for a table (m,) -> (m, C) that is smooth in eta and costs ``width`` a row.
+
+    With many rows it is interpolated from a few values of eta. ``columns`` (n, c) keeps only
+    those columns of each row.
+    """
+
+    def direct(eta: Tensor, columns: Tensor | None) -> Tensor:
+        return table(eta) if columns is None else table(eta).gather(1, columns)
+
+    if len(eta) * width <= _DIRECT_ENTRIES or width <= _NODES or not eta.isfinite().all():
+        return map_rows(direct, width, eta, columns)
+    floors, order = eta.detach().floor().sort()
+    starts, counts = floors.unique_consecutive(return_counts=True)
+    angles = torch.arange(0.5, _NODES, dtype=eta.dtype, device=eta.device) * (math.pi / _NODES)
+    nodes = angles.cos()
+    to_coefficients = torch.linalg.inv(_chebyshev(nodes))
+
+    def interpolated(eta: Tensor, columns: Tensor | None, start: Tensor) -> Tensor:
+        values = map_rows(table, width, start + (nodes + 1) / 2)
+        weights = _chebyshev(2 * (eta - start) - 1) @ to_coefficients
+        if columns is None:
+            return weights @ values
+        return (weights[:, None, :] * values.T[columns]).sum(-1)
+
+    parts = []
+    for start, rows in zip(starts, order.split(counts.tolist()), strict=True):
+        arguments = eta[rows], None if columns is None else columns[rows]
+        if len(rows) <= _NODES:
+            parts.append(map_rows(direct, width, *arguments))
+        else:
+            parts.append(recomputed(interpolated, *arguments, start))
+    return torch.cat(parts)[order.argsort()]
+
+
+def _chebyshev(x: Tensor) -> Tensor:
+    terms = [torch.ones_like(x), x]
+    while len(terms) < _NODES:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return torch.stack(terms, -1)

@@ -1,0 +1,91 @@
+"""An equal mixture of several models' predictions."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.distributions.step import first_index
+from torchcpm.outcomes import Outcome
+
+_BISECTIONS = 60
+
+
+class EnsembleDistribution(OutcomeDistribution):
+    """The average of several predictive distributions, with the same methods as each.
+
+    Args:
+        members: Distributions of one batch shape, all from step heads or all from smooth heads.
+
+    Example:
+        >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0))
+        >>> both = torchcpm.EnsembleDistribution([head(-torch.ones(3)), head(torch.ones(3))])
+        >>> both.icdf(0.5).shape
+        torch.Size([3])
+    """
+
+    def __init__(self, members: Sequence[OutcomeDistribution]) -> None:
+        self.members = list(members)
+        if not self.members or not all(isinstance(m, OutcomeDistribution) for m in self.members):
+            raise ValueError("members: pass one or more distributions, each from head(eta).")
+        if len({member.is_discrete for member in self.members}) > 1:
+            raise ValueError(
+                "members mixes step and smooth heads, and a mass cannot be added to a density. "
+                "Use one kind of head."
+            )
+        if len({member.batch_shape for member in self.members}) > 1:
+            raise ValueError("members differ in batch shape. Predict the same rows with each.")
+        lead = self.members[0]
+        self.is_discrete = lead.is_discrete
+        super().__init__(lead.batch_shape, lead.dtype, lead.value_dtype, lead.device)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "EnsembleDistribution":
+        return EnsembleDistribution([member.expand(batch_shape) for member in self.members])
+
+    def _log_prob(self, y: Outcome) -> Tensor:
+        each = torch.stack([member._log_prob(y) for member in self.members])
+        return each.logsumexp(0) - math.log(len(self.members))
+
+    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+        low, high = torch.stack([torch.stack(m._probability_range(y)) for m in self.members]).mean(
+            0
+        )
+        return low, high
+
+    def _cdf(self, y: Tensor) -> Tensor:
+        return torch.stack([member._cdf(y) for member in self.members]).mean(0)
+
+    @torch.no_grad()
+    def _icdf(self, q: Tensor) -> Tensor:
+        each = torch.stack([member._icdf(q).double() for member in self.members])
+        low, high = each.aminmax(dim=0)
+        if self.is_discrete:
+            values = self._breakpoints()
+
+            def reaches(index: Tensor) -> Tensor:
+                return self._cdf(values[index]).to(self.dtype) >= q.to(self.dtype)
+
+            found = values[first_index(reaches, len(values), low.shape, self.device)]
+            return torch.where(q == 1, high, found.clamp(low, high)).to(self.value_dtype)
+        # The lowest member's quantile may be an atom at a bound, which bisection only approaches.
+        high = torch.where(self._cdf(low) >= q, low, high)
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            reached = self._cdf(middle) >= q
+            low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
+        return high
+
+    def _draw(self, sample_shape: Any) -> Tensor:
+        draws = torch.stack([member._draw(sample_shape) for member in self.members])
+        chosen = torch.randint(len(draws), draws.shape[1:], device=self.device)
+        return draws.gather(0, chosen[None])[0]
+
+    def _breakpoints(self) -> Tensor:
+        points = torch.cat([member._breakpoints() for member in self.members])
+        return points.unique() if self.is_discrete else points.sort(0).values
+
+    def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
+        return torch.stack([member._moment(power, about) for member in self.members]).mean(0)

@@ -1,0 +1,80 @@
+"""A monotone spline with a closed-form inverse."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcpm.likelihood import Cutpoints
+
+
+class _Segment(NamedTuple):
+    start: Tensor
+    width: Tensor
+    height: Tensor
+    rise: Tensor
+    # Slopes at the two ends, as multiples of rise / width.
+    left: Tensor
+    right: Tensor
+
+
+class MonotoneSpline(NamedTuple):
+    """The rational quadratic spline through increasing points, continued by straight lines.
+
+    The slope at a knot is the harmonic mean of the chords on each side. The derivative is then
+    continuous and at most twice the segment's chord, so no knot can carry a spike.
+
+    Attributes:
+        knots: (m,).
+        heights: Values (m,) and rises (m - 1,), or a batch of them: (..., m) and (..., m - 1).
+    """
+
+    knots: Tensor
+    heights: Cutpoints
+
+    def evaluate(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        """The value and the log slope at finite y."""
+        part = self._segment(torch.searchsorted(self.knots[1:-1], y.detach().contiguous()))
+        position = (y - part.start) / part.width
+        t = position.clamp(0, 1)
+        bend = part.left + part.right - 2
+        both = t * (1 - t)
+        denominator = 1 + bend * both
+        share = (t * t + part.left * both) / denominator + (position - t)
+        slope = (part.left + t * (2 - 2 * part.left + bend * t)) / denominator.square()
+        return part.height + part.rise * share, torch.log(slope * part.rise / part.width)
+
+    def invert(self, value: Tensor) -> Tensor:
+        """The y at which the spline takes a finite value."""
+        inner = self.heights.values[..., 1:-1].detach()
+        if inner.ndim == 1:
+            index = torch.searchsorted(inner, value.detach().contiguous())
+        else:
+            index = (inner < value[..., None]).sum(-1)
+        part = self._segment(index)
+        position = (value - part.height) / part.rise
+        share = position.clamp(0, 1)
+        b = part.left - share * (part.left + part.right - 2)
+        t = 2 * share / (b + torch.sqrt(b * b + 4 * (1 - b) * share))
+        return part.start + part.width * (t + (position - share))
+
+    def _segment(self, index: Tensor) -> _Segment:
+        widths = self.knots.diff()
+        around = torch.stack([index - 1, index, index + 1]).clamp(0, len(widths) - 1).movedim(0, -1)
+        rises = _take(self.heights.gaps, around)
+        before, chord, after = (rises / widths[around]).unbind(-1)
+        return _Segment(
+            self.knots[index],
+            widths[index],
+            _take(self.heights.values, index[..., None])[..., 0],
+            rises[..., 1],
+            2 * before / (before + chord),
+            2 * after / (after + chord),
+        )
+
+
+def _take(table: Tensor, index: Tensor) -> Tensor:
+    if table.ndim == 1:
+        return table[index]
+    shape = torch.broadcast_shapes(table.shape[:-1], index.shape[:-1])
+    return table.expand(*shape, -1).gather(-1, index.expand(*shape, -1))

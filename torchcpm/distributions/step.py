@@ -1,0 +1,146 @@
+"""The distribution that a step transformation gives: mass on each level."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.distributions.base import OutcomeDistribution, nan_where_invalid, rescaled
+from torchcpm.distributions.blocks import map_rows, map_smooth
+from torchcpm.levels import Levels
+from torchcpm.likelihood import Cutpoints
+from torchcpm.links import Link
+from torchcpm.outcomes import Outcome
+
+
+class StepDistribution(OutcomeDistribution):
+    """P(Y <= v[j]) = G((alpha[j] - eta) / scale), as :class:`~torchcpm.CPMHead` returns.
+
+    ``log_prob`` is the log mass of the cell that holds a value. It is not a density.
+
+    Example:
+        >>> dist = torchcpm.CPMHead.from_outcomes([1.0, 2.0, 6.0])(torch.zeros(1))
+        >>> dist.icdf(0.5).item(), round(dist.mean.item(), 6)
+        (2.0, 3.0)
+    """
+
+    is_discrete = True
+
+    def __init__(
+        self,
+        link: Link,
+        levels: Levels,
+        cutpoints: Cutpoints,
+        eta: Tensor,
+        log_scale: Tensor | None,
+        dtype: torch.dtype,
+    ) -> None:
+        self.link, self.levels, self.cutpoints = link, levels, cutpoints
+        self.eta, self.log_scale = eta, log_scale
+        value_dtype = dtype if levels.values.dtype == torch.float32 else torch.float64
+        super().__init__(eta.shape, dtype, value_dtype, eta.device)
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "StepDistribution":
+        log_scale = None if self.log_scale is None else self.log_scale.expand(batch_shape)
+        eta = self.eta.expand(batch_shape)
+        return StepDistribution(self.link, self.levels, self.cutpoints, eta, log_scale, self.dtype)
+
+    def _log_prob(self, y: Outcome) -> Tensor:
+        low, high, gap = self.cutpoints.cells(*self.levels.cells_of(y))
+        cell = (rescaled(z, self.log_scale) for z in (low - self.eta, high - self.eta, gap))
+        return nan_where_invalid(self.link.log_cell(*cell), y)
+
+    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+        edges = self.cutpoints.cells(*self.levels.cells_of(y))[:2]
+        low, high = (self.link.cdf(rescaled(edge - self.eta, self.log_scale)) for edge in edges)
+        return low, high
+
+    def _cdf(self, y: Tensor) -> Tensor:
+        edge = self.cutpoints.padded()[self.levels.count_up_to(y)]
+        return self.link.cdf(rescaled(edge - self.eta, self.log_scale))
+
+    def _icdf(self, q: Tensor) -> Tensor:
+        # Bisect on the rounded CDF itself, so that icdf(cdf(v)) is v.
+        edges = self.cutpoints.padded().detach()
+        q = q.to(self.dtype)
+
+        def reaches(cell: Tensor) -> Tensor:
+            z = rescaled(edges[cell + 1] - self.eta, self.log_scale)
+            return (self.link.cdf(z).to(self.dtype) >= q) & ((q < 1) | z.isinf())
+
+        values = self.levels.values
+        with torch.no_grad():
+            shape = torch.broadcast_shapes(q.shape, self.batch_shape)
+            found = values[first_index(reaches, len(values), shape, self.device)]
+        if not values.is_floating_point() and values.abs().max() > 2**53:
+            return found
+        return found.to(self.value_dtype).masked_fill(self.eta.isnan(), torch.nan)
+
+    def _breakpoints(self) -> Tensor:
+        return self.levels.values.double()
+
+    def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
+        values = self._breakpoints()
+        if about is not None:
+            return super()._moment(power, about)
+        # Summing outwards from a central level keeps a far tail from cancelling the rest.
+        centre, steps = (len(values) - 1) // 2, values.diff()
+
+        def mean(z: Tensor) -> Tensor:
+            above = self.link.sf(z[:, centre:]) @ steps[centre:]
+            return (above - self.link.cdf(z[:, :centre]) @ steps[:centre])[:, None]
+
+        return values[centre] + self._by_row(mean, self.batch_shape, None)[..., 0]
+
+    def _crps(self, y: Tensor) -> Tensor:
+        values = self._breakpoints()
+        steps = values.diff()
+
+        def at_levels(z: Tensor) -> Tensor:
+            below = (self.link.cdf(z).square() * steps).cumsum(1)
+            above = (self.link.sf(z).square() * steps).flip(1).cumsum(1).flip(1)
+            return pad(below, (1, 0)) + pad(above, (0, 1))
+
+        # The score is linear in y between levels, and has slope one outside them.
+        inside = y.clamp(values[0], values[-1])
+        cell = torch.searchsorted(values[1:-1], inside.contiguous())
+        shape = torch.broadcast_shapes(y.shape, self.batch_shape)
+        scores = self._by_row(at_levels, shape, torch.stack([cell, cell + 1], -1))
+        share = (inside - values[cell]) / steps[cell].clamp(min=1e-300)
+        return scores[..., 0] + share * scores.diff()[..., 0] + (y - inside).abs()
+
+    def _by_row(
+        self, table: Callable[[Tensor], Tensor], shape: torch.Size, columns: Tensor | None
+    ) -> Tensor:
+        """Apply a table of the standardised cutpoints (rows, K - 1) to every row of ``shape``."""
+        alpha, eta = self.cutpoints.values, self.eta.expand(shape).reshape(-1)
+        if columns is not None:
+            columns = columns.expand(*shape, 2).reshape(-1, 2)
+
+        def scaled(eta: Tensor, log_scale: Tensor, columns: Tensor | None) -> Tensor:
+            result = table((alpha - eta[:, None]) * torch.exp(-log_scale[:, None]))
+            return result if columns is None else result.gather(1, columns)
+
+        if self.log_scale is None:
+            flat = map_smooth(lambda at: table(alpha - at[:, None]), len(alpha), eta, columns)
+        else:
+            flat = map_rows(
+                scaled, len(alpha), eta, self.log_scale.expand(shape).flatten(), columns
+            )
+        return flat.reshape(*shape, flat.shape[-1])
+
+
+def first_index(
+    holds: Callable[[Tensor], Tensor], count: int, shape: torch.Size, device: torch.device
+) -> Tensor:
+    """The first index at which a monotone condition holds, or the last index if none does."""
+    low = torch.zeros(shape, dtype=torch.int64, device=device)
+    high = torch.full_like(low, count - 1)
+    for _ in range((count - 1).bit_length()):
+        middle = (low + high) // 2
+        found = holds(middle)
+        low, high = torch.where(found, low, middle + 1), torch.where(found, middle, high)
+        low = low.minimum(high)
+    return high

@@ -1,0 +1,82 @@
+"""The likelihood of a row whose outcome lies between two cutpoints, and its derivatives."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.links import Link
+
+
+class Cutpoints(NamedTuple):
+    """K - 1 increasing cutpoints, with the K - 2 gaps between them.
+
+    Gaps are about 1/n, so they are carried beside the cutpoints, never recovered from them.
+    """
+
+    values: Tensor
+    gaps: Tensor
+
+    @classmethod
+    def from_gaps(cls, middle: Tensor, gaps: Tensor) -> "Cutpoints":
+        """Build outwards from the middle cutpoint, the best determined one."""
+        heights = pad(gaps, (1, 0)).cumsum(-1)
+        index = gaps.shape[-1] // 2
+        return cls(heights + (middle - heights[..., index : index + 1]), gaps)
+
+    @classmethod
+    def from_probabilities(cls, link: Link, cdf: Tensor) -> "Cutpoints":
+        """The cutpoints at which G takes the given increasing values."""
+        values = link.icdf(cdf.clamp(1e-300, 1 - 1e-16))
+        return cls(values, values.diff().clamp(min=1e-15))
+
+    @property
+    def middle(self) -> Tensor:
+        return self.values[self.gaps.shape[-1] // 2]
+
+    def padded(self) -> Tensor:
+        """The K + 1 cell edges, from -inf to +inf."""
+        return pad(pad(self.values, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+
+    def cells(self, first: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
+        """Lower edge, upper edge and width of cells ``first`` to ``last`` (None: one cell)."""
+        edges = self.padded()
+        low, high = edges[first], edges[(first if last is None else last) + 1]
+        gap = pad(self.gaps, (1, 1), value=math.inf)[first]
+        return low, high, gap if last is None else torch.where(first == last, gap, high - low)
+
+
+class RowDerivatives(NamedTuple):
+    """Derivatives of each row's log-likelihood in its two ends, ``low`` and ``high``.
+
+    The gradient is ``(-push_low, push_high)``. Minus the Hessian is
+    ``diag(excess_low, excess_high) + coupling * [[1, -1], [-1, 1]]``: the coupling is of order
+    n^2 and the excess of order 1, so they are never added here.
+    """
+
+    log_prob: Tensor
+    push_low: Tensor
+    push_high: Tensor
+    excess_low: Tensor
+    excess_high: Tensor
+    coupling: Tensor
+
+
+def row_derivatives(
+    link: Link, low: Tensor, high: Tensor, gap: Tensor, no_low: Tensor, no_high: Tensor
+) -> RowDerivatives:
+    """Rows listed in ``no_low`` or ``no_high`` are open there, and hold any finite end."""
+    log_prob = link.log_between(low, high, gap)
+    log_prob[no_low] = link.log_cdf(high[no_low])
+    log_prob[no_high] = link.log_sf(low[no_high])
+    push_low = (link.log_pdf(low) - log_prob).exp_().index_fill_(0, no_low, 0)
+    push_high = (link.log_pdf(high) - log_prob).exp_().index_fill_(0, no_high, 0)
+    shift = push_high - push_low
+    # Where the density underflows, its slope may overflow; the product is zero.
+    excess_low = (link.log_pdf_slope(low) - shift).mul_(push_low).nan_to_num_(0)
+    excess_high = shift.sub_(link.log_pdf_slope(high)).mul_(push_high).nan_to_num_(0)
+    return RowDerivatives(
+        log_prob, push_low, push_high, excess_low, excess_high, push_low * push_high
+    )

@@ -1,0 +1,271 @@
+"""Link functions: the error distribution G in P(Y <= y | x) = G(A(y) - eta)."""
+
+import math
+from abc import ABC, abstractmethod
+
+import torch
+from torch import Tensor
+from torch.nn.functional import logsigmoid
+
+# Below this ratio of log tail areas, subtracting them loses more than quadrature does.
+_NARROW = 0.01
+_GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
+
+
+def log1mexp(x: Tensor) -> Tensor:
+    """log(1 - exp(-x)) for x > 0."""
+    return torch.log(-torch.expm1(-x))
+
+
+class Link(ABC):
+    """A continuous distribution on the whole real line. Subclass it for a link of your own.
+
+    Define ``log_cdf``, ``log_sf``, ``log_pdf`` and ``icdf``. Each maps a float64 tensor of
+    any shape to one of that shape, and should stay accurate far in the tails.
+
+    Example:
+        >>> class WideLogit(torchcpm.Link):
+        ...     name = "wide logit"
+        ...     def log_cdf(self, z): return torch.nn.functional.logsigmoid(z / 2)
+        ...     def log_sf(self, z): return self.log_cdf(-z)
+        ...     def log_pdf(self, z): return self.log_cdf(z) + self.log_sf(z) - math.log(2)
+        ...     def icdf(self, p): return 2 * torch.logit(p)
+        >>> torchcpm.CPMHead.from_outcomes([1, 2], link=WideLogit()).link.name
+        'wide logit'
+    """
+
+    name: str = "custom"
+    finite_mean: bool = True
+
+    @abstractmethod
+    def log_cdf(self, z: Tensor) -> Tensor:
+        """log G(z)."""
+
+    @abstractmethod
+    def log_sf(self, z: Tensor) -> Tensor:
+        """log(1 - G(z))."""
+
+    @abstractmethod
+    def log_pdf(self, z: Tensor) -> Tensor:
+        """log G'(z)."""
+
+    @abstractmethod
+    def icdf(self, p: Tensor) -> Tensor:
+        """The inverse of G."""
+
+    def cdf(self, z: Tensor) -> Tensor:
+        """G(z), where z may be infinite."""
+        infinite = z.isinf()
+        return torch.where(infinite, z > 0, self.log_cdf(z.masked_fill(infinite, 0)).exp())
+
+    def sf(self, z: Tensor) -> Tensor:
+        """1 - G(z), where z may be infinite."""
+        infinite = z.isinf()
+        return torch.where(infinite, z < 0, self.log_sf(z.masked_fill(infinite, 0)).exp())
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        """G''(z) / G'(z), which Newton's method needs. The default uses autograd."""
+        with torch.inference_mode(False), torch.enable_grad():
+            z = z.detach().clone().requires_grad_()
+            return torch.autograd.grad(self.log_pdf(z).sum(), z)[0]
+
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        """log(G(high) - G(low)) for finite ends, given ``gap`` = high - low without rounding."""
+        near, far = self._log_tails(low, high)
+        ratio = near - far
+        narrow = ratio < _NARROW
+        wide = near + log1mexp(torch.where(narrow, 1.0, ratio))
+        gap = torch.where(narrow, gap, _NARROW)
+        left = self.log_pdf(torch.add(low, gap, alpha=_GAUSS_NODE))
+        right = self.log_pdf(torch.add(low, gap, alpha=1 - _GAUSS_NODE))
+        return torch.where(narrow, torch.logaddexp(left, right) + torch.log(0.5 * gap), wide)
+
+    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        """:meth:`log_between`, where ``low`` may be -inf and ``high`` +inf."""
+        no_low, no_high = low == -math.inf, high == math.inf
+        is_open = no_low | no_high
+        # Infinities go before the arithmetic: masking afterwards leaves NaN gradients.
+        closed = self.log_between(
+            low.masked_fill(is_open, 0), high.masked_fill(is_open, 1), torch.where(is_open, 1, gap)
+        )
+        below = self.log_cdf(high.masked_fill(no_high, 0))
+        above = self.log_sf(low.masked_fill(no_low, 0))
+        result = torch.where(no_low, below, torch.where(no_high, above, closed))
+        return result.masked_fill(no_low & no_high, 0)
+
+    def _log_tails(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        """Log areas of the smaller tail, with and without the cell."""
+        below_low = self.log_cdf(low)
+        upper = below_low > -math.log(2)
+        return (
+            torch.where(upper, self.log_sf(low), self.log_cdf(high)),
+            torch.where(upper, self.log_sf(high), below_low),
+        )
+
+    def __repr__(self) -> str:
+        return f"{type(self).__name__}()"
+
+
+class _Symmetric(Link):
+    def log_sf(self, z: Tensor) -> Tensor:
+        return self.log_cdf(-z)
+
+    def _log_tails(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
+        upper = low > 0
+        near, far = torch.where(upper, -low, high), torch.where(upper, -high, low)
+        return self.log_cdf(near), self.log_cdf(far)
+
+
+class Logit(_Symmetric):
+    """G(z) = 1 / (1 + exp(-z)): proportional odds."""
+
+    name = "logit"
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return logsigmoid(z)
+
+    def log_pdf(self, z: Tensor) -> Tensor:
+        return 2 * logsigmoid(z) - z
+
+    def icdf(self, p: Tensor) -> Tensor:
+        return torch.logit(p)
+
+    def cdf(self, z: Tensor) -> Tensor:
+        return torch.sigmoid(z)
+
+    def sf(self, z: Tensor) -> Tensor:
+        return torch.sigmoid(-z)
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        return 1 - 2 * torch.sigmoid(z)
+
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        return logsigmoid(high) + logsigmoid(-low) + log1mexp(gap)
+
+    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        # Each term, and its gradient, is already zero at an infinite end.
+        return self.log_between(low, high, gap)
+
+
+class Probit(_Symmetric):
+    """G is the standard normal distribution function."""
+
+    name = "probit"
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return torch.special.log_ndtr(z)
+
+    def log_pdf(self, z: Tensor) -> Tensor:
+        return -0.5 * (z * z + math.log(2 * math.pi))
+
+    def icdf(self, p: Tensor) -> Tensor:
+        return torch.special.ndtri(p)
+
+    def cdf(self, z: Tensor) -> Tensor:
+        # torch.special.ndtr rounds to zero below -8.3.
+        return 0.5 * torch.erfc(-z * math.sqrt(0.5))
+
+    def sf(self, z: Tensor) -> Tensor:
+        return self.cdf(-z)
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        return -z
+
+
+class Cauchit(_Symmetric):
+    """G(z) = 1/2 + atan(z) / pi. Its likelihood is not concave."""
+
+    name = "cauchit"
+    finite_mean = False
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return torch.log(torch.atan2(z.new_ones(()), -z) / math.pi)
+
+    def log_pdf(self, z: Tensor) -> Tensor:
+        return -torch.log(math.pi * (1 + z * z))
+
+    def icdf(self, p: Tensor) -> Tensor:
+        tail = torch.sin(math.pi * torch.minimum(p, 1 - p))
+        return torch.sin(math.pi * (p - 0.5)) / tail
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        return -2 * z / (1 + z * z)
+
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        return torch.log(torch.atan2(gap, 1 + low * high) / math.pi)
+
+
+class CLogLog(Link):
+    """G(z) = 1 - exp(-exp(z)): proportional hazards, with log hazard ratio -beta."""
+
+    name = "cloglog"
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        # In float64 the function is exactly z below -40 and exactly 0 above 7.
+        floor = z.clamp(min=-40)
+        return log1mexp(floor.clamp(max=7).exp()) + (z - floor)
+
+    def log_sf(self, z: Tensor) -> Tensor:
+        return -z.exp()
+
+    def log_pdf(self, z: Tensor) -> Tensor:
+        return z - z.exp()
+
+    def icdf(self, p: Tensor) -> Tensor:
+        return torch.log(-torch.log1p(-p))
+
+    def sf(self, z: Tensor) -> Tensor:
+        return torch.exp(-z.clamp(max=7).exp())
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        return 1 - z.exp()
+
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        return self.log_cdf(high + log1mexp(gap)) - low.exp()
+
+
+class LogLog(Link):
+    """G(z) = exp(-exp(-z)): the mirror image of :class:`CLogLog`."""
+
+    name = "loglog"
+    _mirror = CLogLog()
+
+    def log_cdf(self, z: Tensor) -> Tensor:
+        return self._mirror.log_sf(-z)
+
+    def log_sf(self, z: Tensor) -> Tensor:
+        return self._mirror.log_cdf(-z)
+
+    def log_pdf(self, z: Tensor) -> Tensor:
+        return self._mirror.log_pdf(-z)
+
+    def icdf(self, p: Tensor) -> Tensor:
+        return -torch.log(-torch.log(p))
+
+    def cdf(self, z: Tensor) -> Tensor:
+        return self._mirror.sf(-z)
+
+    def log_pdf_slope(self, z: Tensor) -> Tensor:
+        return torch.exp(-z) - 1
+
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        return self._mirror.log_between(-high, -low, gap)
+
+
+LINKS: dict[str, Link] = {
+    link.name: link for link in (Logit(), Probit(), CLogLog(), LogLog(), Cauchit())
+}
+
+
+def get_link(link: str | Link) -> Link:
+    if isinstance(link, Link):
+        return link
+    if isinstance(link, str) and link in LINKS:
+        return LINKS[link]
+    raise ValueError(f"link: {link!r} is unknown. Use one of {', '.join(LINKS)}, or a Link object.")
+
+
+def link_key(link: Link) -> str:
+    """How saved files name a link. A subclass never passes for the link it inherits from."""
+    built_in = type(link) is type(LINKS.get(link.name))
+    return link.name if built_in else f"custom:{type(link).__name__}"
