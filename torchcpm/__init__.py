@@ -1,0 +1,50 @@
+"""Cumulative probability models and deep transformation models in PyTorch.
+
+P(Y <= y | x) = G(A(y) - eta(x)), with the monotone A estimated from the data.
+"""
+
+import importlib
+from types import ModuleType
+
+from torchcpm.censored import Censored
+from torchcpm.datasets import load_nhanes
+from torchcpm.distributions import (
+    EnsembleDistribution,
+    OutcomeDistribution,
+    SmoothDistribution,
+    StepDistribution,
+)
+from torchcpm.heads import CPMHead, Head, SmoothCPMHead
+from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, refit_head
+from torchcpm.links import Link
+from torchcpm.networks import SemiStructured, mlp
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "CPMHead",
+    "Censored",
+    "ConvergenceWarning",
+    "EnsembleDistribution",
+    "Fit",
+    "Head",
+    "Link",
+    "OutcomeDistribution",
+    "SemiStructured",
+    "SmoothCPMHead",
+    "SmoothDistribution",
+    "StepDistribution",
+    "fit",
+    "fit_formula",
+    "load",
+    "load_nhanes",
+    "mlp",
+    "refit_head",
+]
+
+
+def __getattr__(name: str) -> ModuleType:
+    # These import heavy or optional frameworks, so they load on first use.
+    if name in ("lightning", "plots", "sklearn"):
+        return importlib.import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

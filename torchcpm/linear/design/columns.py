@@ -1,0 +1,79 @@
+"""The design of a fit to a ready-made matrix."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.arrays import as_tensor, counted, listed
+from torchcpm.tables.columns import as_frame, as_numbers, holds_numbers, require_columns
+
+
+class Term(NamedTuple):
+    """A term's factors, its columns of X, and those among them that bend a spline."""
+
+    name: str
+    factors: list[str]
+    columns: list[int]
+    nonlinear: list[int]
+
+
+@dataclass(frozen=True)
+class ColumnDesign:
+    """``named`` says that the fit saw column names, so that new tables are matched by them."""
+
+    names: list[str]
+    named: bool
+
+    @classmethod
+    def learn(cls, X: Any, rows: int, device: torch.device) -> tuple["ColumnDesign", Tensor]:
+        if X is None:
+            return cls([], False), torch.empty(rows, 0, dtype=torch.float64, device=device)
+        if isinstance(X, pd.Series):
+            X = X.to_frame("x1" if X.name is None else X.name)
+        if _is_table(X):
+            frame = as_frame(X, "X").rename(columns=str)
+            text = [name for name, column in frame.items() if not holds_numbers(column)]
+            if text:
+                raise ValueError(
+                    f"X: column {listed(text)} is not numeric. Convert it to numbers, or use "
+                    "fit_formula, which encodes categories."
+                )
+            design = cls(list(frame.columns), True)
+            return design, design.matrix(frame, "X")
+        matrix = as_tensor(X, "X").detach()
+        matrix = matrix[:, None] if matrix.ndim == 1 else matrix
+        if matrix.ndim != 2:
+            raise ValueError(f"X has shape {tuple(matrix.shape)}. Pass a matrix of shape (n, p).")
+        return cls([f"x{i + 1}" for i in range(matrix.shape[1])], False), matrix
+
+    @property
+    def terms(self) -> list[Term]:
+        return [Term(name, [name], [i], []) for i, name in enumerate(self.names)]
+
+    def matrix(self, new: Any, name: str = "new") -> Tensor:
+        p = len(self.names)
+        if isinstance(new, pd.Series) and p == 1 and self.names[0] not in new.index:
+            new = new.to_frame(self.names[0])
+        if _is_table(new) or isinstance(new, pd.Series):
+            frame = as_frame(new, name).rename(columns=str)
+            if self.named or set(self.names) <= set(frame.columns):
+                require_columns(frame, self.names, name)
+                frame = frame[self.names]
+            new = frame.apply(as_numbers).to_numpy(dtype=float)
+        matrix = as_tensor([[]] if new is None else new, name).detach()
+        if matrix.ndim < 2:
+            matrix = matrix.reshape(-1, 1) if p == 1 else matrix.reshape(1, -1)
+        if matrix.ndim != 2 or matrix.shape[1] != p:
+            raise ValueError(
+                f"{name} has shape {tuple(matrix.shape)}, but the fit has "
+                f"{counted(p, 'predictor')}. Pass a matrix of shape (rows, {p})."
+            )
+        return matrix
+
+
+def _is_table(data: Any) -> bool:
+    return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")

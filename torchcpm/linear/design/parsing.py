@@ -1,0 +1,61 @@
+"""Split a formula into its outcome and its terms."""
+
+from collections.abc import Container, Iterable
+from typing import NamedTuple
+
+from formulaic import Formula
+from formulaic.errors import FormulaicError
+from formulaic.transforms import TRANSFORMS
+
+from torchcpm.linear.design.expressions import is_python, variables_in
+
+
+class ParsedFormula(NamedTuple):
+    """A factor is [expression, how to evaluate it], and a term is a list of factors."""
+
+    text: str
+    outcome: list[str]
+    terms: list[list[list[str]]]
+
+    @property
+    def factors(self) -> list[list[str]]:
+        return [list(f) for f in dict.fromkeys(tuple(f) for term in self.terms for f in term)]
+
+
+def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
+    """``columns`` are what a dot on the right stands for."""
+    example = "Write it as 'y ~ x1 + x2', with `backticks` around names that hold spaces."
+    try:
+        parsed = Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+    except (FormulaicError, SyntaxError) as error:
+        cause = str(error).splitlines()[0].rstrip(".")
+        raise ValueError(f"formula {text!r} cannot be read: {cause}. {example}") from None
+    try:
+        left, right = (
+            [[[f.expr, f.eval_method.value] for f in term.factors] for term in side]
+            for side in (parsed.lhs, parsed.rhs)  # type: ignore[attr-defined]
+        )
+        ((outcome,),) = left
+    except (AttributeError, ValueError):
+        raise ValueError(f"formula {text!r} needs one outcome and one ~. {example}") from None
+    # A is the intercept, whether or not the formula asks for one.
+    formula = ParsedFormula(text, outcome, [term for term in right if term != [["1", "literal"]]])
+    for factor in formula.factors:
+        if is_python(factor) and factor[0].startswith("offset("):
+            raise ValueError(f"formula: {factor[0]} is not a term. Name its column in offset=.")
+        if factor[1] == "literal":
+            raise ValueError(f"formula: {factor[0]} is not a column. Put arithmetic inside I().")
+    return formula
+
+
+def columns_read(
+    factors: Iterable[list[str]], columns: Container[str], context: Container[str]
+) -> list[str]:
+    """The names that must be columns: all but the functions and values found elsewhere."""
+    names = [
+        name
+        for factor in factors
+        for name in variables_in(factor)
+        if name in columns or not (is_python(factor) and (name in context or name in TRANSFORMS))
+    ]
+    return list(dict.fromkeys(names))

@@ -1,0 +1,1 @@
+"""Predictions, intervals, tests and diagnostics, as functions of a fitted model."""

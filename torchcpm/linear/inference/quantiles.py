@@ -1,0 +1,155 @@
+"""Conditional quantiles, with intervals found by inverting the CDF's confidence band."""
+
+from typing import Any, NamedTuple
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.backend import bounded_blocks
+from torchcpm.linear.covariance import Covariance
+from torchcpm.linear.inference import queries
+from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.model import Model
+
+METHODS = ("interpolated", "discrete")
+
+
+class Quantiles(NamedTuple):
+    """Each (n, m). ``cell`` is the level in whose mass the quantile falls."""
+
+    estimate: Tensor
+    cell: Tensor
+    lower: Tensor | None
+    upper: Tensor | None
+
+
+def quantile_table(
+    model: Model, rows: Settings, q: Any, level: float | None, method: str | None
+) -> pd.DataFrame:
+    q = queries.probabilities(model, q)
+    found = quantiles(model, rows, q, level, method)
+    named = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
+    columns = {k: queries.shown(model, v) for k, v in named.items() if v is not None}
+    flags = {"censored": censored_cells(model)[found.cell]}
+    return queries.long_table(rows.labels, {"q": q.cpu().numpy()}, {**columns, **flags})
+
+
+def censored_cells(model: Model) -> Tensor:
+    """Marks the levels (K,) whose mass the data place only within an interval."""
+    levels = model.levels
+    marks = torch.zeros_like(levels.values, dtype=torch.bool)
+    if model.starts is not None:
+        marks = model.starts != levels.values
+    marks[0] |= levels.open_below
+    marks[-1] |= levels.open_above
+    return marks
+
+
+def quantiles(
+    model: Model, rows: Settings, q: Tensor, level: float | None, method: str | None
+) -> Quantiles:
+    curve = _Curve(model, _is_discrete(model, method))
+    shape = (len(rows.eta), len(q))
+    eta, q = rows.eta[:, None].expand(shape).flatten(), q.expand(shape).flatten()
+    cell = torch.searchsorted(model.cutpoints.values, eta + curve.target(q))
+    estimate, limits = curve.at(cell, eta, q, 0.0, 0.0), [None, None]
+    if level is not None:
+        critical, covariance = queries.critical_value(level), model.covariance
+        limits = [torch.full_like(eta, torch.nan)] * 2  # type: ignore[list-item]
+        if covariance is not None:
+            z = rows.z.repeat_interleave(shape[1], 0)
+            band = _Band(curve, covariance, z, eta, q, cell)
+            limits = [band.limit(critical), band.limit(-critical)]  # type: ignore[list-item]
+    lower, upper = (None if each is None else each.reshape(shape) for each in limits)
+    return Quantiles(estimate.reshape(shape), cell.reshape(shape), lower, upper)
+
+
+def _is_discrete(model: Model, method: str | None) -> bool:
+    categorical = model.sample.labels is not None
+    if method not in (None, *METHODS) or (categorical and method == "interpolated"):
+        raise ValueError(
+            f"method is {method!r}. Use 'discrete' or, for a numeric outcome, 'interpolated'."
+        )
+    return categorical or method == "discrete"
+
+
+class _Curve(NamedTuple):
+    """The quantile function: a line through (0, v[1]), a knot at each F[j], and (1, v[K])."""
+
+    model: Model
+    discrete: bool
+
+    def target(self, q: Tensor) -> Tensor:
+        # A CDF that equals q up to rounding has reached it.
+        return self.model.link.icdf(q) - (1e-10 if self.discrete else 0.0)
+
+    def at(
+        self, cell: Tensor, eta: Tensor, q: Tensor, below: Tensor | float, above: Tensor | float
+    ) -> Tensor:
+        """The quantile within a cell, whose two edges are moved by ``below`` and ``above``."""
+        if self.discrete:
+            return self.model.levels.values[cell]
+        edges, cdf = self.model.cutpoints.padded(), self.model.link.cdf
+        start, end = cdf(edges[cell] + below - eta), cdf(edges[cell + 1] + above - eta)
+        share = ((q - start) / (end - start)).nan_to_num(0).clamp(0, 1)
+        return self._knot(cell, eta).lerp(self._knot(cell + 1, eta), share)
+
+    def _knot(self, edge: Tensor, eta: Tensor) -> Tensor:
+        values, alpha = self.model.levels.values.double(), self.model.cutpoints.values
+        inner = alpha[(edge - 1).clamp(0, len(alpha) - 1)]
+        first, own, last = (self.model.link.cdf(a - eta) for a in (alpha[0], inner, alpha[-1]))
+        weight = ((own - first) / (last - first)).nan_to_num(0)
+        return values[(edge - 1).clamp(min=0)].lerp(values[edge.clamp(max=len(alpha))], weight)
+
+
+class _Band(NamedTuple):
+    """One entry for each pair of a row and a probability."""
+
+    curve: _Curve
+    covariance: Covariance
+    z: Tensor
+    eta: Tensor
+    q: Tensor
+    cell: Tensor
+
+    def limit(self, critical: float) -> Tensor:
+        """Raising the CDF by a positive ``critical`` gives the lower limit."""
+        cell, every = self._crossing(critical), slice(None)
+        below, above = self._errors(every, torch.stack([cell - 1, cell], 1)).mul(critical).T
+        limit = self.curve.at(cell, self.eta, self.q, below, above)
+        model = self.curve.model
+        if model.starts is None:
+            return limit
+        # A limit inside an interval's mass could be anywhere in it, so take the outer end.
+        values = model.levels.values[cell]
+        wide = model.starts[cell].isfinite() & (model.starts[cell] < values)
+        outer = limit.minimum(model.starts[cell]) if critical > 0 else limit.maximum(values)
+        return torch.where(wide, outer, limit)
+
+    def _crossing(self, critical: float) -> Tensor:
+        """The cell nearest the estimate in which the band passes q, searching ever further."""
+        alpha = self.curve.model.cutpoints.values
+        target = self.eta + self.curve.target(self.q)
+        downwards, found = critical > 0, self.cell.clone()
+        pending = torch.arange(len(found), device=found.device)
+        done, width = 0, 32
+        while len(pending):
+            steps = torch.arange(done, done + width, device=found.device)
+            unresolved = []
+            for block in bounded_blocks(len(pending), width * (self.z.shape[1] + 1), found.device):
+                rows = pending[block]
+                index = self.cell[rows, None] + (-1 - steps if downwards else steps)
+                band = alpha[index.clamp(0, len(alpha) - 1)] + critical * self._errors(rows, index)
+                stop = (band < target[rows, None]) == downwards
+                stop |= (index < 0) | (index >= len(alpha))
+                found[rows] = index.gather(1, stop.int().argmax(1, keepdim=True))[:, 0] + downwards
+                unresolved.append(rows[~stop.any(1)])
+            pending, done, width = torch.cat(unresolved), done + width, 2 * width
+        return found
+
+    def _errors(self, rows: Tensor | slice, index: Tensor) -> Tensor:
+        covariance = self.covariance
+        index = index.clamp(0, covariance.cross.shape[1] - 1)
+        own, cross = covariance.variances(index), covariance.cross.T[index]
+        return covariance.combine(own, cross, -self.z[rows, None]).sqrt()

@@ -1,0 +1,125 @@
+"""The coefficient table, and the text that describes a fit."""
+
+import math
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import chdtrc
+
+from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.inference import queries
+from torchcpm.linear.inference.hypotheses import lr_statistic, wald_statistic
+from torchcpm.linear.model import Model
+from torchcpm.links import link_key
+
+# What a coefficient means, and the name and sign of the ratio that it is the log of.
+_MEANINGS = {
+    "logit": ("exp(estimate) is the odds ratio of a larger outcome", "odds ratio", 1),
+    "cloglog": ("exp(-estimate) is the hazard ratio", "hazard ratio", -1),
+    "loglog": ("exp(estimate) is the ratio of reverse-time hazards", "reverse HR", 1),
+    "probit": ("It is the shift in A(Y), in standard deviations of its normal error", None, 0),
+}
+
+
+class Summary(str):
+    """Text that shows itself unquoted at a prompt or in a notebook."""
+
+    def __repr__(self) -> str:
+        return str(self)
+
+
+def coefficient_table(model: Model, level: float) -> pd.DataFrame:
+    parts = queries.symmetric_interval(model.beta, model.beta_covariance.diagonal(), level)
+    parts["z"] = model.beta / parts["se"]
+    parts["p"] = torch.erfc(parts["z"].abs() * math.sqrt(0.5))
+    columns = {k: parts[k].cpu().numpy() for k in ("estimate", "se", "z", "p", "lower", "upper")}
+    return pd.DataFrame(columns, index=pd.Index(model.design.names, name="name"))
+
+
+def censored_counts(model: Model) -> dict[str, int]:
+    marks = model.sample.censoring
+    kinds = {"left": 1, "right": 2, "interval": 3}
+    return {k: 0 if marks is None else int((marks == v).sum()) for k, v in kinds.items()}
+
+
+def aic(model: Model) -> float:
+    return 2 * (model.parameter_count - model.solution.loglik)
+
+
+def summary(model: Model, level: float) -> Summary:
+    title = "Cumulative probability model"
+    if isinstance(model.design, FormulaDesign):
+        title += f": {model.design.formula.text}"
+    lines = [title, "", *(f"{name:<17}{value}" for name, value in _facts(model).items())]
+    if len(model.beta):
+        meaning, ratio, sign = _MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
+        lines += ["", _coefficients(model, level, ratio, sign), ""]
+        lines.append(f"A positive estimate means larger outcomes. {meaning}.")
+    return Summary("\n".join(lines))
+
+
+def _facts(model: Model) -> dict[str, str]:
+    problem, solution, counts = model.problem, model.solution, censored_counts(model)
+    rows = f"{len(problem):,}"
+    if problem.weights is not None:
+        rows += f", total weight {problem.total_weight:,.10g}"
+    if model.sample.dropped:
+        rows += f" ({model.sample.dropped:,} dropped for missing values)"
+    levels = f"{len(model.levels):,}"
+    if model.sample.labels is not None and len(model.levels) <= 12:
+        levels += f" ({' < '.join(map(str, queries.shown(model, model.levels.values)))})"
+    sides = [
+        f"{counts[side]:,} {side}" + ("" if bound is None else f" ({sign} {_value(model, bound)})")
+        for side, sign, bound in zip(
+            ("left", "right"), ("<=", ">="), model.levels.bounds, strict=True
+        )
+    ]
+    if counts["interval"]:
+        sides.append(f"{counts['interval']:,} in intervals")
+    facts = {
+        "Rows": rows,
+        "Levels": levels,
+        "Censored": ", ".join(sides),
+        "Link": model.link.name,
+        "Log-likelihood": f"{solution.loglik:.3f}",
+        "AIC": f"{aic(model):.3f}",
+    }
+    p = len(model.beta)
+    if p and solution.converged:
+        wald = model.robust or model.ridge
+        chi2 = (wald_statistic if wald else lr_statistic)(model, list(range(p)))
+        name = "Wald test" if wald else "Likelihood ratio"
+        facts[name] = f"chi2 {chi2:.2f} on {p} df, p {_p_value(float(chdtrc(p, chi2)))}"
+    if model.robust:
+        count = model.cluster_count
+        facts["Covariance"] = "robust" if count is None else f"cluster-robust, {count:,} clusters"
+    if model.ridge:
+        facts["Ridge"] = f"{model.ridge:g}"
+    if not solution.converged:
+        facts["NOT CONVERGED"] = "no finite maximum was reached, so there are no standard errors"
+    return facts
+
+
+def _coefficients(model: Model, level: float, ratio: str | None, sign: int) -> str:
+    table = coefficient_table(model, level)
+    text = table.map(lambda value: f"{value:#.4g}".rstrip("."))
+    text["z"], text["p"] = table["z"].map("{:.2f}".format), table["p"].map(_p_value)
+    text = text.rename(
+        columns={"lower": f"lower {100 * level:g}%", "upper": f"upper {100 * level:g}%"}
+    )
+    if ratio is not None:
+        # A spline's single coefficients are not ratios of anything.
+        splines = {i for term in model.design.terms if term.nonlinear for i in term.columns}
+        ratios = np.exp((sign * table["estimate"]).clip(upper=700))
+        text[ratio] = ["" if i in splines else f"{r:#.4g}" for i, r in enumerate(ratios)]
+    return "\n".join(line.rstrip() for line in text.rename_axis(None).to_string().splitlines())
+
+
+def _p_value(p: float) -> str:
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
+def _value(model: Model, value: float) -> str:
+    labels = model.sample.labels
+    return f"{value:g}" if labels is None else str(labels[int(value)])

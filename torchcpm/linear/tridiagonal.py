@@ -1,0 +1,151 @@
+"""Factor T = diag(excess) + the Laplacian of a path with the given couplings, as T = R'R.
+
+Vectors lie along the last dimension, so a (m, size) tensor is m right-hand sides.
+"""
+
+from abc import ABC, abstractmethod
+
+import torch
+from scipy.linalg.lapack import dpttrf
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.backend import row_blocks, uses_shortcuts
+
+
+class Tridiagonal(ABC):
+    @abstractmethod
+    def forward_(self, b: Tensor) -> Tensor:
+        """Overwrite b with inv(R') b."""
+
+    @abstractmethod
+    def backward_(self, y: Tensor) -> Tensor:
+        """Overwrite y with inv(R) y. White noise becomes a draw from N(0, inv(T))."""
+
+    @abstractmethod
+    def inverse_diagonal(self) -> Tensor: ...
+
+    def solve(self, b: Tensor) -> Tensor:
+        return self.backward_(self.forward_(b.clone()))
+
+
+def factor(excess: Tensor, coupling: Tensor) -> Tridiagonal | None:
+    """None unless T is positive definite."""
+    if uses_shortcuts(excess.device) and len(coupling):
+        sweeps = Sweeps.attempt(excess, coupling)
+        if sweeps is not None:
+            return sweeps
+    reduction = CyclicReduction(excess, coupling)
+    return reduction if reduction.is_positive_definite() else None
+
+
+class CyclicReduction(Tridiagonal):
+    """Eliminate every other node, again and again: O(log size) operations on any device.
+
+    It never adds a coupling to an excess and later subtracts it, so it stays exact when the
+    couplings are 1e15 times larger.
+    """
+
+    def __init__(self, excess: Tensor, coupling: Tensor) -> None:
+        self._stages: list[tuple[Tensor, Tensor, Tensor]] = []
+        while len(excess) > 1:
+            dropped, kept = excess[1::2], excess[::2].clone()
+            to_left, to_right = coupling[::2], coupling[1::2]
+            inner = len(to_right)
+            pivot = dropped + to_left
+            pivot[:inner] += to_right
+            left, right = to_left / pivot, to_right / pivot[:inner]
+            kept[: len(left)].addcmul_(left, dropped)
+            kept[1:].addcmul_(right, dropped[:inner])
+            self._stages.append((left, right, pivot.rsqrt()))
+            excess, coupling = kept, right * to_left[:inner]
+        self._root = excess.rsqrt()
+
+    def is_positive_definite(self) -> bool:
+        scales = torch.cat([self._root, *(scale for _, _, scale in self._stages)])
+        return bool(((scales > 0) & scales.isfinite()).all())
+
+    def forward_(self, b: Tensor) -> Tensor:
+        kept = b
+        for left, right, scale in self._stages:
+            dropped, kept = kept[..., 1::2], kept[..., ::2]
+            kept[..., : len(left)].add_(left * dropped)
+            kept[..., 1:].add_(right * dropped[..., : len(right)])
+            dropped.mul_(scale)
+        kept.mul_(self._root)
+        return b
+
+    def backward_(self, y: Tensor) -> Tensor:
+        y[..., :1].mul_(self._root)
+        for depth, (left, right, scale) in reversed(list(enumerate(self._stages))):
+            stage = y[..., :: 2**depth]
+            dropped, kept = stage[..., 1::2], stage[..., ::2]
+            dropped.mul_(scale).add_(left * kept[..., : len(left)])
+            dropped[..., : len(right)].add_(right * kept[..., 1:])
+        return y
+
+    def inverse_diagonal(self) -> Tensor:
+        variance, adjacent = self._root.square(), self._root[:0]
+        for left, right, scale in reversed(self._stages):
+            size, count = len(variance) + len(left), len(left)
+            right, across = pad(right, (0, 1))[:count], pad(adjacent, (0, 1))[:count]
+            with_left = left * variance[:count] + right * across
+            with_right = left * across + right * pad(variance[1:], (0, 1))[:count]
+            own = scale.square() + left * with_left + right * with_right
+            merged = variance.new_empty(size)
+            merged[::2], merged[1::2] = variance, own
+            variance = merged
+            adjacent = torch.stack([with_left, with_right], 1).flatten()[: size - 1]
+        return variance
+
+
+class Sweeps(Tridiagonal):
+    """The CPU's shortcut: LAPACK finds the pivots, and each sweep is a scaled cumulative sum."""
+
+    def __init__(self, before: Tensor, after: Tensor) -> None:
+        self._before, self._after = before, after
+
+    @classmethod
+    def attempt(cls, excess: Tensor, coupling: Tensor) -> "Sweeps | None":
+        """None where rounding would swallow the excess, or the scaling would overflow."""
+        if not coupling.max() < 1e15 * excess.mean():
+            return None
+        diagonal = excess.clone()
+        diagonal[1:] += coupling
+        diagonal[:-1] += coupling
+        ratios = excess.new_ones(len(excess))
+        ratios[1:] = coupling
+        pivots, multipliers, failed = dpttrf(diagonal.numpy(), ratios[1:].numpy(), True, True)
+        ratios[1:] = torch.from_numpy(multipliers)
+        decay = ratios.cumprod_(0)
+        smallest, largest = decay.aminmax()
+        if failed or not (smallest > 1e-100 and largest < 1e100):
+            return None
+        after = torch.from_numpy(pivots).rsqrt_().mul_(decay)
+        return cls(decay.reciprocal_(), after)
+
+    def forward_(self, b: Tensor) -> Tensor:
+        carry = None
+        for block in self._blocks(b):
+            part = b[..., block].mul_(self._before[block])
+            if carry is not None:
+                part[..., 0] += carry
+            carry = part.cumsum_(-1)[..., -1].clone()
+            part.mul_(self._after[block])
+        return b
+
+    def backward_(self, y: Tensor) -> Tensor:
+        carry = None
+        for block in reversed(self._blocks(y)):
+            part = y[..., block].mul_(self._after[block]).flip(-1)
+            if carry is not None:
+                part[..., 0] += carry
+            carry = part.cumsum_(-1)[..., -1]
+            torch.mul(part.flip(-1), self._before[block], out=y[..., block])
+        return y
+
+    def inverse_diagonal(self) -> Tensor:
+        return self._after.square().flip(0).cumsum(0).flip(0) * self._before.square()
+
+    def _blocks(self, b: Tensor) -> list[slice]:
+        return row_blocks(b.shape[-1], b.shape[:-1].numel(), b.device)

@@ -1,0 +1,1 @@
+"""Tables of data: reading files, typing columns and writing results."""

@@ -1,0 +1,25 @@
+"""Write results as CSV in which no text can become a spreadsheet formula."""
+
+import csv
+from typing import Any
+
+import pandas as pd
+
+_FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+
+
+def csv_text(table: pd.DataFrame) -> str:
+    safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.astype(object).map(_inert))
+    safe = safe.rename(columns=_inert)
+    # Quoting keeps a cell whole in a spreadsheet that splits on semicolons or tabs.
+    texts = [*safe.columns, *safe.select_dtypes(exclude=["number", "bool"]).to_numpy().ravel()]
+    risky = any(set(str(text)) & set(";\t\r") for text in texts)
+    quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
+    return str(safe.to_csv(index=False, lineterminator="\n", quoting=quoting))
+
+
+def _inert(cell: Any) -> Any:
+    if not isinstance(cell, str):
+        return cell
+    active = cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))
+    return f"'{cell}" if active else cell
