@@ -1,0 +1,108 @@
+"""``torchcpm fit``."""
+
+import argparse
+import json
+import math
+from typing import Any
+
+import pandas as pd
+
+from torchcpm.arrays import listed
+from torchcpm.cli.options import add_table_arguments, require_new_file, table_from
+from torchcpm.linear import Fit, fit_formula
+from torchcpm.linear.design.parsing import parse_formula
+from torchcpm.links import LINKS
+from torchcpm.tables import columns as cols
+
+NOT_CONVERGED = 3
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser("fit", help="fit a linear model to a table")
+    add_table_arguments(parser)
+    add = parser.add_argument
+    add("--formula", required=True, help="such as 'y ~ rcs(age, 4) + sex'")
+    add("--link", choices=list(LINKS), default="logit")
+    add("--bounds", nargs=2, metavar=("L", "U"), help="censor Y <= L and Y >= U; 'none' is open")
+    add("--order", nargs="+", metavar="LABEL", help="a text outcome's categories, lowest first")
+    add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--offset", metavar="COLUMN")
+    add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
+    add("--robust", action="store_true", help="use sandwich standard errors")
+    add("--ridge", type=float, default=0.0, metavar="SIZE", help="penalise the coefficients")
+    add("--solver", choices=["newton", "lbfgs"], default="newton")
+    add("--device", help="such as cuda")
+    add("--progress", action="store_true", help="show progress on standard error")
+    add("--json", action="store_true", help="print one JSON object instead of the summary")
+    add("--save", metavar="MODEL", help="write the fit, for torchcpm predict")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    require_new_file("--save", options.save, options.data)
+    table = _with_ordered_outcome(table_from(options), options.formula, options.order)
+    bounds = options.bounds and [_bound(text, options.order) for text in options.bounds]
+    passed = ("link", "weights", "offset", "cluster", "robust", "ridge", "solver", "device")
+    fit = fit_formula(
+        options.formula,
+        table,
+        bounds=bounds,
+        progress=options.progress,
+        **{name: getattr(options, name) for name in passed},
+    )
+    if options.save:
+        fit.save(options.save)
+    print(json.dumps(_as_json(fit), indent=2) if options.json else fit.summary())
+    return 0 if fit.converged else NOT_CONVERGED
+
+
+def _with_ordered_outcome(
+    table: pd.DataFrame, formula: str, order: list[str] | None
+) -> pd.DataFrame:
+    name = parse_formula(formula, list(table.columns)).outcome[0]
+    if order is None and name not in table.columns:
+        return table
+    cols.require_columns(table, [name], "data")
+    if order is None:
+        outcome = cols.outcome_column(table[name].dropna())
+        if isinstance(outcome, pd.Series) and not cols.holds_numbers(outcome):
+            if not (isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.dtype.ordered):
+                raise ValueError(
+                    f"The outcome {name!r} is text with no order: {listed(outcome.unique())}. "
+                    "List its categories, lowest first, with --order."
+                )
+        return table
+    labels = cols.as_labels(table[name])
+    cols.require_known(labels, order, "--order")
+    return table.assign(**{name: pd.Categorical(labels, categories=order, ordered=True)})
+
+
+def _bound(text: str, order: list[str] | None) -> Any:
+    if order and text in order:
+        return text
+    if text.lower() in ("none", "na", "null"):
+        return None
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        raise ValueError(f"--bounds: {text!r} is not a number. Use one, or 'none'.") from None
+
+
+def _as_json(fit: Fit) -> dict[str, Any]:
+    def number(value: float) -> float | None:
+        return value if math.isfinite(value) else None
+
+    return {
+        "n": fit.n,
+        "n_dropped": fit.n_dropped,
+        "n_censored": fit.n_censored,
+        "levels": len(fit.head.levels),
+        "link": fit.link.name,
+        "converged": fit.converged,
+        "loglik": number(fit.loglik),
+        "aic": number(fit.aic),
+        "coefficients": [
+            {"name": name, **{key: number(value) for key, value in row.items()}}
+            for name, row in fit.coef_table().iterrows()
+        ],
+    }

@@ -1,0 +1,108 @@
+"""``torchcpm predict``: one line of CSV for each row of the table."""
+
+import argparse
+import sys
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcpm import archive
+from torchcpm.cli.options import add_table_arguments, require_new_file, table_from
+from torchcpm.files import replacing
+from torchcpm.linear import load
+from torchcpm.outcomes import label_codes
+from torchcpm.tables import columns as cols
+from torchcpm.tables.writer import csv_text
+
+
+def add_command(commands: Any) -> None:
+    parser = commands.add_parser("predict", help="predict a table's rows from a saved model")
+    add = parser.add_argument
+    add("model", help="from torchcpm fit --save, or a checkpoint from torchcpm train")
+    add_table_arguments(parser)
+    add("--quantiles", nargs="+", type=float, default=[0.5], metavar="Q", help="default: 0.5")
+    add("--exceedance", nargs="+", default=[], metavar="Y", help="add P(outcome > Y)")
+    add("--mean", action="store_true", help="add the mean")
+    add("--level", type=float, default=0.95, help="of a linear fit's confidence intervals")
+    add("--no-intervals", action="store_true", help="leave them out, which is faster")
+    add("--offset", metavar="COLUMN", help="if a linear fit does not know its offset's column")
+    add("--keep", nargs="+", default=[], metavar="COLUMN", help="copy columns, such as an ID")
+    add("--output", metavar="FILE", help="default: standard output")
+    add("--device", default="cpu")
+    add("--trust-formula", action="store_true", help="let the model's formula run any Python")
+    parser.set_defaults(run=run)
+
+
+def run(options: argparse.Namespace) -> int:
+    require_new_file("--output", options.output, options.data, options.model)
+    predictions = _from_fit if archive.holds_document(options.model) else _from_checkpoint
+    table = table_from(options)
+    cols.require_columns(table, options.keep, "data")
+    result = pd.DataFrame({"row": table.index, **predictions(options, table)})
+    kept = table[options.keep].reset_index(drop=True)
+    text = csv_text(pd.concat([kept, result], axis=1))
+    if options.output is None:
+        sys.stdout.write(text)
+    else:
+        with replacing(options.output) as stream:
+            stream.write(text.encode())
+    return 0
+
+
+def _from_fit(options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
+    fit = load(options.model, options.device, trust_formula=options.trust_formula)
+    shared = {"level": None if options.no_intervals else options.level, "offset": options.offset}
+    parts = {_quantile_name(q): fit.quantile(table, q, **shared) for q in options.quantiles}
+    for text in options.exceedance:
+        parts[f"above_{text}"] = fit.exceedance(table, _outcome_value(text, fit.labels), **shared)
+    if options.mean:
+        parts["mean"] = fit.mean(table, **shared)
+    return {
+        name if column == "estimate" else f"{name}_{column}": part[column].to_numpy()
+        for name, part in parts.items()
+        for column in ("estimate", "lower", "upper", "censored")
+        if column in part and (column != "censored" or any(fit.n_censored.values()))
+    }
+
+
+@torch.no_grad()
+def _from_checkpoint(options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
+    from torchcpm.lightning import TabularCPM
+
+    model = TabularCPM.load(options.model, options.device)
+    dist, head, labels = model.predict_distribution(table), model.head, model.labels
+    if options.mean and (labels or not head.has_mean):
+        raise ValueError("--mean: a censored or categorical outcome has none. Use --quantiles.")
+    if not all(0 <= q <= 1 for q in options.quantiles):
+        raise ValueError("--quantiles are probabilities. Use numbers from 0 to 1.")
+    columns = {}
+    for q in options.quantiles:
+        values, name = dist.icdf(q), _quantile_name(q)
+        columns[name] = values.cpu().numpy()
+        if labels:
+            columns[name] = np.array(labels)[
+                columns[name].round().clip(0, len(labels) - 1).astype(int)
+            ]
+        if not head.has_mean:
+            columns[f"{name}_censored"] = head.in_censored_end(values).cpu().numpy()
+    for text in options.exceedance:
+        y = _outcome_value(text, labels)
+        y = label_codes(y, labels, "--exceedance") if labels else y
+        unknown = head.transformation(y).isnan() | (head.bounds[1] == y)
+        columns[f"above_{text}"] = (1 - dist.cdf(y)).masked_fill(unknown, np.nan).cpu().numpy()
+    return {**columns, "mean": dist.mean.cpu().numpy()} if options.mean else columns
+
+
+def _quantile_name(q: float) -> str:
+    return "median" if q == 0.5 else f"q{q:g}"
+
+
+def _outcome_value(text: str, labels: list[Any] | None) -> Any:
+    if labels is not None:
+        return next((label for label in labels if str(label) == text), text)
+    try:
+        return float(text)
+    except ValueError:
+        raise ValueError(f"--exceedance: {text!r} is not a number. Give outcome values.") from None

@@ -1,0 +1,209 @@
+"""A data module for one table."""
+
+import os
+from collections.abc import Sequence
+from typing import Any
+
+import lightning
+import numpy as np
+import pandas as pd
+import torch
+from lightning.pytorch.utilities import rank_zero_info
+from torch import Tensor
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from torchcpm.arrays import as_finite_vector, as_weights, counted, listed
+from torchcpm.censored import Censored
+from torchcpm.outcomes import Outcome, as_training_outcome, outcome_labels
+from torchcpm.tables import columns as cols
+from torchcpm.tables.encoder import TableEncoder
+from torchcpm.tables.reader import ReadOptions, read_table
+
+_CPU = torch.device("cpu")
+
+
+class TableRows(Dataset[Any]):
+    """Encoded rows. A batch is fetched with one indexing, not row by row."""
+
+    def __init__(
+        self, x: Tensor, y: Outcome, weights: Tensor | None, offset: Tensor | None
+    ) -> None:
+        self.x, self.y, self.weights, self.offset = x, y, weights, offset
+
+    def __len__(self) -> int:
+        return len(self.x)
+
+    def __getitem__(self, rows: Any) -> tuple[Any, ...]:
+        parts = (self.x, self.y, self.weights, self.offset)
+        length = 4 if self.offset is not None else 3 if self.weights is not None else 2
+        return tuple(None if part is None else part[rows] for part in parts[:length])
+
+    def __getitems__(self, rows: list[int]) -> tuple[Any, ...]:
+        return self[torch.tensor(rows, device=self.x.device)]
+
+
+class TableDataModule(lightning.LightningDataModule):
+    """Splits a table, and learns its scaling and categories from the training rows alone.
+
+    Rows with a missing value are dropped, and counted in ``n_dropped``.
+
+    Args:
+        data: A DataFrame of n rows, or the path of a CSV, TSV, xlsx or Parquet file.
+        outcome: Its column: numbers, ordered categories, or results such as ``<0.5``.
+        features: The predictors' columns; by default, all that have no other role.
+        categorical: Features that are categories although they look like numbers.
+        event: A column of 0/1 flags; 0 censors the outcome on the right.
+        outcome_high: A column of upper ends; ``outcome`` then holds the lower ends.
+        weights, offset: Columns of frequency weights and of offsets.
+        cluster: A column whose rows must stay together in one split.
+        validation_fraction, test_fraction: The shares held out.
+        seed: Fixes the split, and the order of each epoch's batches.
+        delimiter, decimal, encoding, header_row, sheet, missing: Settle an ambiguous file.
+
+    Example:
+        >>> from torchcpm.lightning import TableDataModule
+        >>> tables = TableDataModule(torchcpm.load_nhanes(), "mercury", ["age", "sex"])
+        >>> tables.setup()
+        >>> [tuple(part.shape) for part in next(iter(tables.train_dataloader()))]
+        [(256, 2), (256,)]
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        outcome: str,
+        features: list[str] | None = None,
+        *,
+        categorical: list[str] | None = None,
+        event: str | None = None,
+        outcome_high: str | None = None,
+        weights: str | None = None,
+        offset: str | None = None,
+        cluster: str | None = None,
+        validation_fraction: float = 0.1,
+        test_fraction: float = 0.1,
+        batch_size: int = 256,
+        seed: int = 0,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+        header_row: int | None = None,
+        sheet: str | None = None,
+        missing: list[str | float] | None = None,
+    ) -> None:
+        super().__init__()
+        if min(validation_fraction, test_fraction) < 0 or validation_fraction + test_fraction >= 1:
+            raise ValueError("validation_fraction and test_fraction must be >= 0, and sum below 1.")
+        if event is not None and outcome_high is not None:
+            raise ValueError("event and outcome_high both describe the censoring. Give one.")
+        self.data, self.features, self.categorical = data, features, categorical or []
+        self.outcome, self.event, self.outcome_high = outcome, event, outcome_high
+        self.weights, self.offset, self.cluster = weights, offset, cluster
+        self.fractions = validation_fraction, test_fraction
+        self.batch_size, self.seed = batch_size, seed
+        codes = tuple(str(code) for code in missing or ())
+        self.read_options = ReadOptions(delimiter, decimal, encoding, header_row, sheet, codes)
+        self.splits: dict[str, TableRows] = {}
+        self.encoder: TableEncoder | None = None
+
+    def setup(self, stage: str | None = None) -> None:
+        """Read, split and encode. ``splits`` then holds ``train``, ``validation`` and ``test``."""
+        if self.splits:
+            return
+        table, features = self._complete_rows()
+        y, weights, offset = self._outcome(table), None, None
+        if self.weights is not None:
+            weights = as_weights(cols.as_numbers(table[self.weights]), len(table), _CPU)
+        if self.offset is not None:
+            offset = as_finite_vector(
+                cols.as_numbers(table[self.offset]), "offset", len(table), _CPU
+            )
+        rows = self._split(table, features, weights)
+        if self.encoder is None:
+            counts = None if weights is None else weights.numpy()[rows["train"]]
+            training = table[features].iloc[rows["train"]]
+            self.encoder = TableEncoder.learn(training, self.categorical, counts)
+        whole = TableRows(self.encoder.encode(table), y, weights, offset)
+        self.splits = {
+            name: TableRows(*(*whole[torch.from_numpy(index)], None, None)[:4])
+            for name, index in rows.items()
+        }
+
+    def use_encoder(self, encoder: TableEncoder) -> None:
+        """Encode as a trained model expects, instead of learning from this table."""
+        if encoder != self.encoder:
+            self.encoder, self.features, self.splits = encoder, list(encoder.columns), {}
+
+    def train_dataloader(self) -> DataLoader[Any]:
+        # Seeding by epoch lets a resumed run see the batches that an unbroken one would.
+        trainer, rows = self.trainer, self.splits["train"]
+        world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
+        return self._loader(rows, DistributedSampler(rows, world, rank, seed=self.seed))
+
+    def val_dataloader(self) -> Any:
+        return self._loader(self.splits["validation"]) if len(self.splits["validation"]) else []
+
+    def test_dataloader(self) -> Any:
+        return self._loader(self.splits["test"]) if len(self.splits["test"]) else []
+
+    def predict_dataloader(self) -> Any:
+        return self.test_dataloader()
+
+    def _loader(self, rows: TableRows, sampler: Any = None) -> DataLoader[Any]:
+        # A generator of its own keeps the loader from consuming the global random state.
+        return DataLoader(
+            rows, self.batch_size, sampler=sampler, collate_fn=tuple, generator=torch.Generator()
+        )
+
+    def _complete_rows(self) -> tuple[pd.DataFrame, list[str]]:
+        is_path = isinstance(self.data, str | os.PathLike)
+        table = (
+            read_table(self.data, self.read_options)
+            if is_path
+            else cols.as_frame(self.data, "data")
+        )
+        outcomes = [name for name in (self.outcome, self.event, self.outcome_high) if name]
+        roles = outcomes + [name for name in (self.weights, self.offset, self.cluster) if name]
+        features = self.features or [name for name in table.columns if name not in roles]
+        if leaked := [name for name in features if name in outcomes]:
+            raise ValueError(f"features includes the outcome {listed(leaked)}. Remove it.")
+        used = list(dict.fromkeys([*features, *roles]))
+        cols.require_columns(table, [*used, *self.categorical], "data")
+        complete = table[used].dropna()
+        self.n_dropped = len(table) - len(complete)
+        if self.n_dropped:
+            rank_zero_info(f"Dropped {counted(self.n_dropped, 'row')} with missing values.")
+        return complete, features
+
+    def _outcome(self, table: pd.DataFrame) -> Outcome:
+        column = table[self.outcome]
+        self.labels = outcome_labels(column, self.outcome)
+        if self.event is not None:
+            y = Censored.from_events(cols.as_numbers(column), cols.as_numbers(table[self.event]))
+        elif self.outcome_high is not None:
+            y = Censored(cols.as_numbers(column), cols.as_numbers(table[self.outcome_high]))
+        else:
+            y = cols.outcome_column(column)
+        y = as_training_outcome(y, self.outcome)
+        return y.low if isinstance(y, Censored) and torch.equal(y.low, y.high) else y
+
+    def _split(
+        self, table: pd.DataFrame, features: Sequence[str], weights: Tensor | None
+    ) -> dict[str, np.ndarray]:
+        used = np.arange(len(table)) if weights is None else np.flatnonzero(weights.numpy())
+        table = table.iloc[used]
+        groups = (
+            np.arange(len(used)) if self.cluster is None else pd.factorize(table[self.cluster])[0]
+        )
+        count = int(groups.max()) + 1
+        place = np.random.default_rng(self.seed).permutation(count)[groups]
+        validation, test = (int(np.ceil(fraction * count)) for fraction in self.fractions)
+        split = np.digitize(place, [validation, validation + test])
+        # A category seen only in held-out rows could not be encoded, so they train instead.
+        for name in features:
+            if name in self.categorical or not cols.holds_numbers(table[name]):
+                unseen = ~table[name].isin(table[name][split == 2]).to_numpy()
+                split[np.isin(groups, groups[unseen])] = 2
+        if not (split == 2).any():
+            raise ValueError("No rows are left to train on. Lower the held-out fractions.")
+        return {name: used[split == i] for i, name in enumerate(("validation", "test", "train"))}

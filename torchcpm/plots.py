@@ -1,0 +1,243 @@
+"""Pictures of a linear fit or of predictions. Each takes an optional Axes, and returns it."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+
+from torchcpm.distributions import OutcomeDistribution
+from torchcpm.linear import Fit
+from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.inference import diagnostics, queries, typical
+from torchcpm.outcomes import as_outcome_rows
+
+try:
+    from matplotlib import pyplot
+    from matplotlib.axes import Axes
+except ImportError as error:
+    raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
+
+__all__ = ["cdf", "effect", "pit", "residual_qq", "transformation"]
+
+_MOST_POINTS = 2000
+
+
+def transformation(
+    fit: Fit, level: float = 0.95, simultaneous: bool = True, ax: Axes | None = None
+) -> Axes:
+    """The estimate of A, with pointwise intervals and a simultaneous band.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.transformation(fit, simultaneous=False).get_ylabel()
+        'A(mercury)'
+    """
+    ax, (y, x) = _axes(ax), _outcome_grid(fit)
+    table = fit.transformation(y, level)
+    (line,) = ax.step(x, table["estimate"], where="post", label="estimate")
+    bands = {"pointwise": (table, 0.3)}
+    if simultaneous:
+        bands["simultaneous"] = (fit.transformation(y, level, simultaneous=True), 0.15)
+    for name, (band, alpha) in bands.items():
+        _shade(ax, x, band, line, alpha, step="post", label=f"{100 * level:g}% {name}")
+    _label_outcome_axis(ax, fit)
+    ax.set_ylabel(f"A({_outcome_name(fit)})")
+    ax.legend()
+    return ax
+
+
+def effect(
+    fit: Fit,
+    predictor: str,
+    of: str = "median",
+    at: Any = None,
+    *,
+    by: str | None = None,
+    values: Sequence[Any] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """A summary of the outcome against one predictor, with the others at medians or modes.
+
+    Args:
+        of: ``"median"``, ``"quantile"``, ``"exceedance"``, ``"mean"``, ``"trimmed_mean"`` or
+            ``"restricted_mean"``. A quantile is not drawn where it falls in a censored mass.
+        at: That method's own argument: its q, y, bounds or tau.
+        by: Draw a curve for each category of this predictor, or for its least and greatest value.
+        values: The predictor's values (m,); by default, its whole range.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.effect(fit, "age", "exceedance", 5.8, by="sex").get_ylabel()
+        'P(mercury > 5.8)'
+    """
+    outcome = _outcome_name(fit)
+    titles = {
+        "median": f"Median {outcome}",
+        "quantile": f"{at} quantile of {outcome}",
+        "exceedance": f"P({outcome} > {_plain(at)})",
+        "mean": f"Mean {outcome}",
+        "trimmed_mean": f"Trimmed mean {outcome}",
+        "restricted_mean": f"Restricted mean {outcome}",
+    }
+    if of not in titles or (of in ("quantile", "exceedance") and at is None):
+        raise ValueError(f"of is {of!r}. Use one of {', '.join(titles)}; the second two need at=.")
+    ax, model = _axes(ax), fit._model
+    grid = typical.observed_range(model, predictor, 100) if values is None else values
+    categorical = isinstance(grid, list) if values is None else isinstance(grid[0], str)
+    groups = [None] if by is None else list(typical.observed_range(model, by, 2))
+    predict = getattr(fit, "quantile" if of == "median" else of)
+    lines = []
+    for number, group in enumerate(groups):
+        rows = fit.typical_rows(**{predictor: grid}, **({} if by is None else {by: group}))
+        table = predict(rows, *([] if at is None else [at]), level=level, offset=0)
+        table = _drawable(fit, table, ax if of in ("median", "quantile") else None)
+        if categorical:
+            x = np.arange(len(grid)) + 0.1 * (number - (len(groups) - 1) / 2)
+            (line,) = ax.plot(x, table["estimate"], "o")
+            ax.vlines(x, table["lower"], table["upper"], color=line.get_color())
+            ax.set_xticks(range(len(grid)), [_plain(label) for label in grid])
+        else:
+            (line,) = ax.plot(grid, table["estimate"])
+            _shade(ax, grid, table, line, 0.2)
+        lines.append(line)
+    ax.set(xlabel=_plain(predictor), ylabel=titles[of])
+    if by is not None:
+        ax.legend(lines, [_plain(group) for group in groups], title=_plain(by))
+    return ax
+
+
+def cdf(
+    fit: Fit,
+    new: Any,
+    labels: Sequence[str] | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    *,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The conditional CDF of each of the n rows of ``new``, named by ``labels`` (n,).
+
+    Example:
+        >>> from torchcpm import plots
+        >>> len(plots.cdf(fit, new, ["30 years", "60 years"]).lines)
+        2
+    """
+    ax, (y, x) = _axes(ax), _outcome_grid(fit)
+    table = fit.cdf(new, y, level, simultaneous, offset=offset)
+    lines, names = [], []
+    for start in range(0, len(table), len(x)):
+        part = table.iloc[start : start + len(x)]
+        lines += ax.step(x, part["estimate"], where="post")
+        names.append(f"row {part['row'].iloc[0]}")
+        _shade(ax, x, part, lines[-1], 0.2, step="post")
+    _label_outcome_axis(ax, fit)
+    ax.set_ylabel(f"P({_outcome_name(fit)} ≤ y)")
+    ax.legend(lines, [_plain(name) for name in (names if labels is None else labels)])
+    return ax
+
+
+def residual_qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """Probability-scale residuals against the uniform distribution on (-1, 1).
+
+    A tied or censored row's residual is drawn at random from the range that it spans, so a
+    correct model gives the diagonal whatever the ties.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.residual_qq(fit).get_xlabel()
+        'Uniform quantile'
+    """
+    ax, model = _axes(ax), fit._model
+    below, above = (part.cpu().numpy() for part in diagnostics.cell_probabilities(model))
+    residuals = 2 * _between(below, 1 - above, seed) - 1
+    weights = model.problem.weights
+    counts = np.ones(fit.n) if weights is None else model.sample.unsorted(weights).cpu().numpy()
+    order = residuals.argsort()
+    expected = 2 * (counts[order].cumsum() - counts[order] / 2) / counts.sum() - 1
+    shown = _thinned(fit.n)
+    ax.plot(expected[shown], residuals[order][shown], ".", markersize=3)
+    ax.plot([-1, 1], [-1, 1], color="0.3", linestyle="--", linewidth=1)
+    ax.set(xlabel="Uniform quantile", ylabel="Probability-scale residual")
+    return ax
+
+
+@torch.no_grad()
+def pit(
+    dist: OutcomeDistribution, y: Any, bins: int = 10, seed: int = 0, ax: Axes | None = None
+) -> Axes:
+    """A histogram of P(Y <= y) for n predictions and their outcomes (n,): flat if calibrated.
+
+    Where an outcome has mass, or is censored, the value is drawn from the range that it spans.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> y = torch.randn(100)
+        >>> len(plots.pit(torchcpm.CPMHead.from_outcomes(y)(torch.zeros(100)), y).patches)
+        10
+    """
+    ax = _axes(ax)
+    low, high = (part.cpu().numpy() for part in dist.probability_range(as_outcome_rows(y)))
+    ax.hist(_between(low, high, seed), bins, (0, 1), density=True, edgecolor="white")
+    ax.axhline(1, color="0.3", linestyle="--", linewidth=1)
+    ax.set(xlabel="Probability integral transform", ylabel="Density")
+    return ax
+
+
+def _axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def _plain(text: Any) -> str:
+    """Users' text must not be read as mathematics."""
+    return (f"{text:g}" if isinstance(text, float) else str(text)).replace("$", r"\$")
+
+
+def _outcome_name(fit: Fit) -> str:
+    design = fit._model.design
+    plain = isinstance(design, FormulaDesign) and "Censored" not in design.formula.outcome[0]
+    return _plain(design.formula.outcome[0]) if plain else "Y"  # type: ignore[union-attr]
+
+
+def _thinned(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
+
+
+def _outcome_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Levels as ``fit`` takes them, and where they go on the axis."""
+    values = fit._model.levels.values
+    values = values[_thinned(len(values))]
+    return queries.shown(fit._model, values), values.cpu().numpy()
+
+
+def _label_outcome_axis(ax: Axes, fit: Fit) -> None:
+    ax.set_xlabel(_outcome_name(fit))
+    if fit.labels is not None:
+        ax.set_xticks(range(len(fit.labels)), [_plain(label) for label in fit.labels])
+
+
+def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.DataFrame:
+    drawn = table[["estimate", "lower", "upper"]]
+    if outcome_axes is not None and fit.labels is not None:
+        drawn = drawn.map(
+            lambda label: np.nan if pd.isna(label) else (fit.labels or []).index(label)
+        )
+        outcome_axes.set_yticks(range(len(fit.labels)), [_plain(label) for label in fit.labels])
+    drawn = drawn.astype(float)
+    return (
+        drawn.assign(estimate=drawn["estimate"].mask(table["censored"]))
+        if "censored" in table
+        else drawn
+    )
+
+
+def _shade(ax: Axes, x: Any, table: pd.DataFrame, line: Any, alpha: float, **style: Any) -> None:
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0, **style)
+
+
+def _between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
+    return np.asarray(low + np.random.default_rng(seed).random(low.shape) * (high - low))

@@ -1,0 +1,10 @@
+"""scikit-learn estimators."""
+
+try:
+    import sklearn  # noqa: F401
+except ImportError as error:
+    raise ImportError("torchcpm.sklearn needs scikit-learn: pip install scikit-learn") from error
+
+from torchcpm.sklearn.estimators import CPMRegressor, DeepCPMRegressor
+
+__all__ = ["CPMRegressor", "DeepCPMRegressor"]
