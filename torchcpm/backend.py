@@ -3,10 +3,10 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 
-import numpy as np
 import torch
 from torch import Tensor
 
+_CHUNK = 4096
 _shortcuts_enabled = True
 
 
@@ -31,9 +31,20 @@ def require_float64(device: torch.device, remedy: str) -> None:
 
 
 def argsort(values: Tensor) -> Tensor:
-    if uses_shortcuts(values.device):
-        return torch.from_numpy(np.argsort(values.numpy()))
-    return values.argsort()
+    """Sort floats by their bits: integers get a radix sort, several times faster."""
+    if values.is_floating_point():
+        bits = values.double().contiguous().view(torch.int64)
+        values = (bits >> 63).bitwise_and_(2**63 - 1).bitwise_xor_(bits)
+    return values.argsort(stable=True)
+
+
+def inner_products(a: Tensor, b: Tensor) -> Tensor:
+    """a @ b.T for a few long rows. BLAS does not split the long dimension, so this does."""
+    whole = a.shape[1] // _CHUNK * _CHUNK
+    if whole < 4 * _CHUNK or len(a) > 256:
+        return a @ b.T
+    left, right = (m[:, :whole].unflatten(1, (-1, _CHUNK)).transpose(0, 1) for m in (a, b))
+    return torch.bmm(left, right.mT).sum(0).addmm_(a[:, whole:], b[:, whole:].T)
 
 
 def spans(length: int, size: int) -> list[slice]:

@@ -30,7 +30,7 @@ class Cutpoints(NamedTuple):
     def from_probabilities(cls, link: Link, cdf: Tensor) -> "Cutpoints":
         """The cutpoints at which G takes the given increasing values."""
         values = link.icdf(cdf.clamp(1e-300, 1 - 1e-16))
-        return cls(values, values.diff().clamp(min=1e-15))
+        return cls(values, values.diff().clamp_(min=1e-15))
 
     @property
     def middle(self) -> Tensor:
@@ -38,14 +38,20 @@ class Cutpoints(NamedTuple):
 
     def padded(self) -> Tensor:
         """The K + 1 cell edges, from -inf to +inf."""
-        return pad(pad(self.values, (1, 0), value=-math.inf), (0, 1), value=math.inf)
+        infinity = self.values.new_full((1,), math.inf)
+        return torch.cat([-infinity, self.values, infinity])
 
     def cells(self, first: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Lower edge, upper edge and width of cells ``first`` to ``last`` (None: one cell)."""
         edges = self.padded()
-        low, high = edges[first], edges[(first if last is None else last) + 1]
-        gap = pad(self.gaps, (1, 1), value=math.inf)[first]
+        low, high = _pick(edges, first), _pick(edges, (first if last is None else last) + 1)
+        gap = _pick(pad(self.gaps, (1, 1), value=math.inf), first)
         return low, high, gap if last is None else torch.where(first == last, gap, high - low)
+
+
+def _pick(table: Tensor, index: Tensor) -> Tensor:
+    # gather has a much cheaper backward pass than indexing.
+    return table.gather(0, index) if index.ndim == 1 else table[index]
 
 
 class RowDerivatives(NamedTuple):

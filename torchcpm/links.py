@@ -71,7 +71,11 @@ class Link(ABC):
 
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         """log(G(high) - G(low)) for finite ends, given ``gap`` = high - low without rounding."""
-        near, far = self._log_tails(low, high)
+        # Work in the smaller tail, whose log area has not rounded to zero.
+        below = self.log_cdf(low)
+        upper = below > -math.log(2)
+        near = torch.where(upper, self.log_sf(low), self.log_cdf(high))
+        far = torch.where(upper, self.log_sf(high), below)
         ratio = near - far
         narrow = ratio < _NARROW
         wide = near + log1mexp(torch.where(narrow, 1.0, ratio))
@@ -93,15 +97,6 @@ class Link(ABC):
         result = torch.where(no_low, below, torch.where(no_high, above, closed))
         return result.masked_fill(no_low & no_high, 0)
 
-    def _log_tails(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        """Log areas of the smaller tail, with and without the cell."""
-        below_low = self.log_cdf(low)
-        upper = below_low > -math.log(2)
-        return (
-            torch.where(upper, self.log_sf(low), self.log_cdf(high)),
-            torch.where(upper, self.log_sf(high), below_low),
-        )
-
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -110,13 +105,15 @@ class _Symmetric(Link):
     def log_sf(self, z: Tensor) -> Tensor:
         return self.log_cdf(-z)
 
-    def _log_tails(self, low: Tensor, high: Tensor) -> tuple[Tensor, Tensor]:
-        upper = low > 0
-        near, far = torch.where(upper, -low, high), torch.where(upper, -high, low)
-        return self.log_cdf(near), self.log_cdf(far)
+
+class _OpenEnded(Link):
+    """A link whose ``log_between``, and its gradient, already hold at an infinite end."""
+
+    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        return self.log_between(low, high, gap)
 
 
-class Logit(_Symmetric):
+class Logit(_Symmetric, _OpenEnded):
     """G(z) = 1 / (1 + exp(-z)): proportional odds."""
 
     name = "logit"
@@ -141,10 +138,6 @@ class Logit(_Symmetric):
 
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         return logsigmoid(high) + logsigmoid(-low) + log1mexp(gap)
-
-    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
-        # Each term, and its gradient, is already zero at an infinite end.
-        return self.log_between(low, high, gap)
 
 
 class Probit(_Symmetric):
@@ -171,6 +164,22 @@ class Probit(_Symmetric):
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return -z
 
+    def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        upper = low > 0
+        near = self.log_cdf(torch.where(upper, -low, high))
+        ratio = near - self.log_cdf(torch.where(upper, -high, low))
+        narrow = ratio < _NARROW
+        gap = torch.where(narrow, gap, _NARROW)
+        square = torch.add(low, gap, alpha=0.5).square()
+        # The midpoint rule, with its first correction.
+        width = torch.addcmul(gap, gap**3, square - 1, value=1 / 24)
+        thin = torch.add(width.log(), square + math.log(2 * math.pi), alpha=-0.5)
+        return torch.where(narrow, thin, near + log1mexp(ratio.clamp(min=_NARROW)))
+
+    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        # Nothing of the tail is left this far out, so it does for infinity.
+        return self.log_between(low.clamp(min=-1e8), high.clamp(max=1e8), gap)
+
 
 class Cauchit(_Symmetric):
     """G(z) = 1/2 + atan(z) / pi. Its likelihood is not concave."""
@@ -195,15 +204,14 @@ class Cauchit(_Symmetric):
         return torch.log(torch.atan2(gap, 1 + low * high) / math.pi)
 
 
-class CLogLog(Link):
+class CLogLog(_OpenEnded):
     """G(z) = 1 - exp(-exp(z)): proportional hazards, with log hazard ratio -beta."""
 
     name = "cloglog"
 
     def log_cdf(self, z: Tensor) -> Tensor:
         # In float64 the function is exactly z below -40 and exactly 0 above 7.
-        floor = z.clamp(min=-40)
-        return log1mexp(floor.clamp(max=7).exp()) + (z - floor)
+        return torch.where(z < -40, z, log1mexp(z.clamp(-40, 7).exp()))
 
     def log_sf(self, z: Tensor) -> Tensor:
         return -z.exp()
@@ -224,7 +232,7 @@ class CLogLog(Link):
         return self.log_cdf(high + log1mexp(gap)) - low.exp()
 
 
-class LogLog(Link):
+class LogLog(_OpenEnded):
     """G(z) = exp(-exp(-z)): the mirror image of :class:`CLogLog`."""
 
     name = "loglog"

@@ -108,7 +108,7 @@ def nudged(values: Tensor, tolerance: float) -> Tensor:
     """Move floats up by a relative tolerance, or down by a negative one. Integers stay put."""
     if not values.is_floating_point() or tolerance == 0:
         return values
-    return values * (1 + tolerance * values.sign())
+    return values.sign().mul_(tolerance).add_(1).mul_(values)
 
 
 def beyond_bounds(y: Tensor, bounds: Bounds, tolerance: float) -> tuple[Tensor, Tensor]:

@@ -57,14 +57,14 @@ def marginal_masses(first: Tensor, last: Tensor, weights: Tensor | None, cells: 
     Otherwise a few self-consistency steps approach Turnbull's estimate.
     """
     if weights is None:
-        weights = torch.ones_like(first, dtype=torch.float64)
+        weights = first.new_ones((), dtype=torch.float64).expand(len(first))
 
     def totals(index: Tensor, values: Tensor) -> Tensor:
         return values.new_zeros(cells + 1).scatter_add_(0, index, values)[:cells]
 
     single = first == last
     if single.all():
-        return totals(first, weights) / weights.sum()
+        return totals(first, weights).div_(weights.sum())
     pinned = bool(totals(first, weights * single).all())
     if pinned and (single | (last == cells - 1)).all():
         events = totals(first, weights * single)

@@ -1,5 +1,6 @@
 """What the step and smooth heads share: the loss, the parameters of A, and loading."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from typing import Any, ClassVar
@@ -17,7 +18,7 @@ from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key
 from torchcpm.outcomes import as_outcome, as_outcome_rows, beyond_bounds
 
-_CURVE_POINTS = 32
+_CURVE_PIECES = 32
 
 
 class Head(nn.Module, ABC):
@@ -74,7 +75,8 @@ class Head(nn.Module, ABC):
         self.log_gaps = nn.Parameter(torch.zeros(gaps, device=device))
         # A gap meets its own row once an epoch, too seldom to stretch A. Every batch moves
         # this curve, which is interpolated over rank and added to the log gaps.
-        points = _CURVE_POINTS if gaps > _CURVE_POINTS else 1
+        run = math.ceil(gaps / _CURVE_PIECES)
+        points = math.ceil(gaps / run) + 1 if run > 1 else 1
         self.curve = nn.Parameter(torch.zeros(points, device=device))
 
     @classmethod
@@ -210,13 +212,11 @@ class Head(nn.Module, ABC):
 
     def _cutpoints(self, shape: Tensor | None = None) -> Cutpoints:
         start = state.from_bits(self.start_bits)
-        curve = self.curve.double()
+        curve, gaps = self.curve.double(), len(self.log_gaps)
         if len(curve) > 1:
-            position = torch.linspace(
-                0, len(curve) - 1, len(self.log_gaps), dtype=curve.dtype, device=curve.device
-            )
-            left = position.long().clamp(max=len(curve) - 2)
-            curve = curve.gather(0, left).lerp(curve.gather(0, left + 1), position - left)
+            run = math.ceil(gaps / (len(curve) - 1))
+            ramp = torch.linspace(0, 1 - 1 / run, run, dtype=curve.dtype, device=curve.device)
+            curve = (curve.unfold(0, 2, 1) @ torch.stack([1 - ramp, ramp])).view(-1)[:gaps]
         stretch = curve + self.log_gaps
         stretch = stretch if shape is None else stretch + shape
         return Cutpoints.from_gaps(start[:1] + self.shift, start[1:] * stretch.exp())

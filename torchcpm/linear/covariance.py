@@ -123,7 +123,7 @@ class Sandwich(Covariance):
 
     def _cluster_scores(self, h: Tensor) -> Tensor:
         """Each cluster's score for moving the cutpoints along h: (m, G)."""
-        low, high = self.problem.at_ends(pad(h, (1, 1)))
+        low, high = self.problem.all_rows.at_ends(pad(h, (1, 1)))
         return self.groups.total(low * self._low + high * self._high)
 
     def _errors(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcpm.backend import inner_products
 from torchcpm.linear.tridiagonal import Tridiagonal, factor
 
 _STEPS_BETWEEN_CHECKS = 8
@@ -39,12 +40,14 @@ class CutpointSystem:
     band: Tridiagonal
 
     @classmethod
-    def build(cls, excess: Tensor, coupling: Tensor, bridges: Bridges | None) -> "CutpointSystem":
+    def build(
+        cls, excess: Tensor, coupling: Tensor, bridges: Bridges | None, scratch: Tensor
+    ) -> "CutpointSystem":
         diagonal = excess
         if bridges is not None:
             diagonal = excess.scatter_add(0, bridges.low, bridges.coupling)
             diagonal.scatter_add_(0, bridges.high, bridges.coupling)
-        band = factor(diagonal, coupling)
+        band = factor(diagonal, coupling, scratch)
         if band is None:
             raise NotPositiveDefiniteError
         return cls(excess, coupling, bridges, band)
@@ -56,7 +59,7 @@ class CutpointSystem:
         """Consume b (m, K - 1). Return b inv(T) b', and rows that ``finish_`` makes inv(T) b."""
         if self.bridges is None:
             half = self.band.forward_(b)
-            return half @ half.T, half
+            return inner_products(half, half), half
         solved = self.solve(b)
         return b @ solved.T, solved
 

@@ -12,9 +12,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.backend import inner_products
 from torchcpm.likelihood import RowDerivatives, row_derivatives
 from torchcpm.linear.cutpoint_system import Bridges, CutpointSystem, NotPositiveDefiniteError
-from torchcpm.linear.problem import Point, Problem
+from torchcpm.linear.problem import Block, Point, Problem
 
 
 class Step(NamedTuple):
@@ -32,6 +33,7 @@ class Information:
 
     Attributes:
         border: (p + 1, K - 1): B, then the cutpoints' score. Solving overwrites it.
+        scratch: (2, K - 1), in which the factor of T may be kept.
     """
 
     objective: float
@@ -41,42 +43,48 @@ class Information:
     excess: Tensor
     coupling: Tensor
     bridges: Bridges | None
+    scratch: Tensor
 
     def eliminate(self) -> tuple[CutpointSystem, Tensor, Tensor]:
         """The factored T, and the results of its ``reduce_`` on the border."""
-        system = CutpointSystem.build(self.excess, self.coupling, self.bridges)
+        system = CutpointSystem.build(self.excess, self.coupling, self.bridges, self.scratch)
         return system, *system.reduce_(self.border)
 
     def step(self, damping: float = 0.0) -> Step:
         system, products, rows = self.eliminate()
         schur = self.gram - products[:-1, :-1]
-        root, failed = torch.linalg.cholesky_ex(schur + damping * self.gram.diagonal().diag())
+        damped = schur + damping * self.gram.diagonal().diag() if damping else schur
+        root, failed = torch.linalg.cholesky_ex(damped)
         score = self.score + products[:-1, -1]
         gamma = torch.cholesky_solve(score[:, None], root)[:, 0]
-        decrement = float(torch.where(failed > 0, torch.nan, score @ gamma + products[-1, -1]))
-        if not 0 <= decrement < torch.inf:
+        decrement = float(score @ gamma + products[-1, -1])
+        if failed or not 0 <= decrement < torch.inf:
             raise NotPositiveDefiniteError
         return Step(gamma, system.finish_(pad(gamma, (0, 1), value=1) @ rows), decrement, schur)
 
 
-def derivatives_by_block(problem: Problem, point: Point) -> Iterator[tuple[slice, RowDerivatives]]:
+def all_derivatives(problem: Problem, point: Point) -> RowDerivatives:
     """Unweighted derivatives of each row's log-likelihood."""
-    values = point.cutpoints.values
+    parts = [
+        part for _, part in _derivatives(problem, point, problem.Z.new_empty(2, problem.cells + 1))
+    ]
+    return RowDerivatives(*(torch.cat(field) for field in zip(*parts, strict=True)))
+
+
+def _derivatives(
+    problem: Problem, point: Point, scratch: Tensor
+) -> Iterator[tuple[Block, RowDerivatives]]:
+    values, (edges, gaps) = point.cutpoints.values, scratch
     # Open ends get finite stand-ins, which row_derivatives ignores.
-    edges = torch.cat([values[:1] - 1, values, values[-1:] + 1])
-    gaps = pad(point.cutpoints.gaps, (1, 2), value=1)
-    for rows, no_low, no_high in problem.blocks:
-        low, high = problem.at_ends(edges, rows)
-        gap = gaps[rows] if problem.row_per_cell else gaps.gather(0, problem.first[rows])
+    torch.cat([values[:1] - 1, values, values[-1:] + 1], out=edges)
+    torch.cat([values.new_ones(1), point.cutpoints.gaps, values.new_ones(2)], out=gaps)
+    for block in problem.blocks:
+        rows, (low, high), gap = block.rows, block.at_ends(edges), block.at_first(gaps)
         if problem.spans_cells:
             gap = torch.where(problem.first[rows] == problem.last[rows], gap, high - low)
         eta = problem.eta(point.gamma, rows)
-        yield rows, row_derivatives(problem.link, low - eta, high - eta, gap, no_low, no_high)
-
-
-def all_derivatives(problem: Problem, point: Point) -> RowDerivatives:
-    parts = [part for _, part in derivatives_by_block(problem, point)]
-    return RowDerivatives(*(torch.cat(field) for field in zip(*parts, strict=True)))
+        low, high = low - eta, high - eta
+        yield block, row_derivatives(problem.link, low, high, gap, block.no_low, block.no_high)
 
 
 class Evaluator:
@@ -85,6 +93,9 @@ class Evaluator:
     def __init__(self, problem: Problem) -> None:
         self.problem = problem
         self._table = problem.Z.new_empty(len(problem.Z) + 3, problem.cells + 1)
+        self._scratch = problem.Z.new_empty(2, problem.cells + 1)
+        longest = max(block.rows.stop - block.rows.start for block in problem.blocks)
+        self._product = problem.Z.new_empty(len(problem.Z), longest)
 
     def __call__(self, point: Point, convex: bool = False) -> Information:
         """``convex`` drops each row's negative curvature, so that a step must go uphill."""
@@ -93,7 +104,8 @@ class Evaluator:
         border, cut_score, excess, coupling = table[:p], table[p], table[p + 1], table[p + 2]
         loglik, score, gram = table.new_zeros(()), table.new_zeros(p), table.new_zeros(p, p)
         spanning = []
-        for rows, d in derivatives_by_block(problem, point):
+        for block, d in _derivatives(problem, point, self._scratch):
+            rows = block.rows
             if problem.weights is not None:
                 d = RowDerivatives(*(field.mul_(problem.weights[rows]) for field in d))
             if convex:
@@ -102,16 +114,16 @@ class Evaluator:
             Z = problem.Z[:, rows]
             loglik += d.log_prob.sum()
             score.addmv_(Z, d.push_low - d.push_high)
-            problem.add_to_edges(cut_score, rows, d.push_low.neg_(), d.push_high)
-            problem.add_to_edges(excess, rows, d.excess_low, d.excess_high)
-            at_low, at_high = Z * d.excess_low, Z * d.excess_high
-            problem.add_to_edges(border, rows, at_low, at_high)
-            gram.addmm_(at_low.add_(at_high), Z.T)
+            block.add_to_ends(cut_score, d.push_low.neg_(), d.push_high)
+            block.add_to_ends(excess, d.excess_low, d.excess_high)
+            product = self._product[:, : Z.shape[1]]
+            block.add_products(border, Z, d.excess_low, d.excess_high, product)
+            gram += inner_products(torch.mul(Z, d.excess_low + d.excess_high, out=product), Z)
             adjacent = d.coupling
             if problem.spans_cells:
                 spanning.append(d.coupling)
                 adjacent = adjacent * (problem.first[rows] == problem.last[rows])
-            coupling.scatter_add_(0, problem.first[rows], adjacent)
+            block.add_to_ends(coupling, adjacent, None)
         if problem.penalty is not None:
             score -= problem.penalty @ point.gamma
             gram += problem.penalty
@@ -119,6 +131,5 @@ class Evaluator:
         if far is not None:
             bridges = Bridges(problem.first[far] - 1, problem.last[far], torch.cat(spanning)[far])
         objective = float(loglik - problem.penalty_at(point.gamma))
-        return Information(
-            objective, score, gram, table[: p + 1, 1:-1], excess[1:-1], coupling[1:-2], bridges
-        )
+        inner = table[: p + 1, 1:-1], excess[1:-1], coupling[1:-2]
+        return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1])

@@ -101,7 +101,7 @@ def _minimise(
             evaluations += 1
             trial_slope = trial_gradient @ direction
             # Near the minimum the loss is all rounding, and only the slope shows progress.
-            level = (trial_loss <= loss + 1e-13 * loss.abs()) & (trial_slope < -0.8 * slope)
+            level = (trial_loss <= loss + 1e-10 * loss.abs()) & (trial_slope < -0.8 * slope)
             fell = trial_loss < loss + 1e-4 * length * slope
             if (fell | level) & trial_slope.isfinite():
                 break

@@ -45,18 +45,20 @@ def tolerance(problem: Problem) -> float:
     return problem.total_weight / len(problem) * min(1e-8, max(1e-15, 1e-18 * len(problem) ** 2))
 
 
-def newton(
-    problem: Problem,
-    point: Point,
-    report: Report | None = None,
-    max_iterations: int = MAX_ITERATIONS,
-    enough: float | None = None,
-) -> Solution:
-    evaluate = Evaluator(problem)
+def newton(problem: Problem, start: Point, report: Report | None = None) -> Solution:
+    # Inference mode trims each operation's overhead, which is most of a small fit's time.
+    with torch.inference_mode():
+        found = _iterate(problem, start, report)
+    gamma, cutpoints = found.point
+    point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
+    return found._replace(point=point)
+
+
+def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
+    evaluate, enough = Evaluator(problem), tolerance(problem)
     information, step = evaluate(point), None
-    enough = tolerance(problem) if enough is None else enough
     iteration = 0
-    while iteration < max_iterations:
+    while iteration < MAX_ITERATIONS:
         iteration += 1
         try:
             step, exact = uphill_step(information, partial(evaluate, point, convex=True))
@@ -96,9 +98,13 @@ def moved(point: Point, step: Step, length: float, floor: float = 0.2) -> Point:
     One reckless gap in a tail then cannot shorten the step for all the others.
     """
     old = point.cutpoints
-    gaps = step.cutpoints.diff().mul_(length).add_(old.gaps).clamp_(min=old.gaps * floor)
-    middle = old.middle + length * step.cutpoints[len(gaps) // 2]
-    return Point(point.gamma + length * step.gamma, Cutpoints.from_gaps(middle, gaps))
+    growth = step.cutpoints.diff().div_(old.gaps).mul_(length).add_(1)
+    values = torch.add(old.values, step.cutpoints, alpha=length)
+    if len(growth) and growth.min() < floor:
+        shortfall = (floor - growth).clamp_(min=0).mul_(old.gaps)
+        values += Cutpoints.from_gaps(values.new_zeros(()), shortfall).values
+        growth.clamp_(min=floor)
+    return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
 
 
 def line_search(
@@ -108,7 +114,7 @@ def line_search(
     step: Step,
     floor: float = 0.2,
 ) -> tuple[Point, Information] | None:
-    rounding = 1e-13 * abs(objective)
+    rounding = 1e-12 * abs(objective)
     length = 1.0
     for _ in range(40):
         trial = moved(point, step, length, floor)

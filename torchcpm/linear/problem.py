@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -21,11 +22,53 @@ class Point(NamedTuple):
 
 
 class Block(NamedTuple):
-    """A run of rows, and which of them (counted within it) are open below or above."""
+    """A run of rows, with the lower edge of each and its upper edge less one.
+
+    Where each row has the next cell to itself, those are one slice, which makes gathers and
+    scatters free. ``no_low`` and ``no_high`` list the rows that are open at that end.
+    """
 
     rows: slice
+    first: Tensor | slice
+    last: Tensor | slice
     no_low: Tensor
     no_high: Tensor
+
+    def at_ends(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Look up a table (..., K + 1) at each row's lower and upper edge."""
+        return _take(table, self.first), _take(table[..., 1:], self.last)
+
+    def at_first(self, table: Tensor) -> Tensor:
+        return _take(table, self.first)
+
+    def add_to_ends(self, table: Tensor, low: Tensor, high: Tensor | None) -> None:
+        """The transpose of :meth:`at_ends`."""
+        _add(table, self.first, low)
+        if high is not None:
+            _add(table[..., 1:], self.last, high)
+
+    def add_products(
+        self, table: Tensor, Z: Tensor, low: Tensor, high: Tensor, scratch: Tensor
+    ) -> None:
+        """``add_to_ends(table, Z * low, Z * high)``, allocating nothing."""
+        for part, index, factor in ((table, self.first, low), (table[:, 1:], self.last, high)):
+            if isinstance(index, slice):
+                part[:, index].addcmul_(Z, factor)
+            else:
+                _add(part, index, torch.mul(Z, factor, out=scratch))
+
+
+def _take(table: Tensor, index: Tensor | slice) -> Tensor:
+    if isinstance(index, slice):
+        return table[..., index]
+    return table.gather(-1, index.expand(*table.shape[:-1], -1))
+
+
+def _add(table: Tensor, index: Tensor | slice, values: Tensor) -> None:
+    if isinstance(index, slice):
+        table[..., index].add_(values)
+    else:
+        table.scatter_add_(-1, index.expand_as(values), values)
 
 
 @dataclass(frozen=True)
@@ -59,19 +102,12 @@ class Problem:
         return self.first is not self.last and bool((self.first != self.last).any())
 
     @cached_property
-    def row_per_cell(self) -> bool:
-        """Row i is alone in cell i, so that gathers and scatters are slices."""
-        if len(self) != self.cells or self.spans_cells:
-            return False
-        return bool((self.first[1:] > self.first[:-1]).all())
+    def blocks(self) -> list[Block]:
+        return [self._block(rows) for rows in row_blocks(len(self), len(self.Z), self.Z.device)]
 
     @cached_property
-    def blocks(self) -> list[Block]:
-        result = []
-        for rows in row_blocks(len(self), len(self.Z), self.Z.device):
-            no_low, no_high = self.first[rows] == 0, self.last[rows] == self.cells - 1
-            result.append(Block(rows, no_low.nonzero()[:, 0], no_high.nonzero()[:, 0]))
-        return result
+    def all_rows(self) -> Block:
+        return self._block(slice(0, len(self)))
 
     @cached_property
     def bridge_rows(self) -> Tensor | None:
@@ -95,27 +131,10 @@ class Problem:
         eta = gamma @ self.Z[:, rows]
         return eta if self.offset is None else eta + self.offset[rows]
 
-    def at_ends(self, table: Tensor, rows: slice = slice(None)) -> tuple[Tensor, Tensor]:
-        """Look up a table (..., K + 1) at each row's lower and upper edge."""
-        if self.row_per_cell:
-            return table[..., :-1][..., rows], table[..., 1:][..., rows]
-        shape = (*table.shape[:-1], -1)
-        low = table.gather(-1, self.first[rows].expand(shape))
-        return low, table[..., 1:].gather(-1, self.last[rows].expand(shape))
-
-    def add_to_edges(self, table: Tensor, rows: slice, low: Tensor, high: Tensor) -> None:
-        """The transpose of :meth:`at_ends`."""
-        if self.row_per_cell:
-            table[..., :-1][..., rows].add_(low)
-            table[..., 1:][..., rows].add_(high)
-        else:
-            table.scatter_add_(-1, self.first[rows].expand_as(low), low)
-            table[..., 1:].scatter_add_(-1, self.last[rows].expand_as(high), high)
-
     def to_cutpoints(self, low: Tensor, high: Tensor) -> Tensor:
         """Sum values (..., n) at each row's two ends into (..., K - 1)."""
         table = low.new_zeros(*low.shape[:-1], self.cells + 1)
-        self.add_to_edges(table, slice(None), low, high)
+        self.all_rows.add_to_ends(table, low, high)
         return table[..., 1:-1]
 
     def penalty_at(self, gamma: Tensor) -> Tensor | float:
@@ -123,7 +142,7 @@ class Problem:
 
     def marginal_start(self) -> Point:
         masses = marginal_masses(self.first, self.last, self.weights, self.cells)
-        cutpoints = Cutpoints.from_probabilities(self.link, masses.cumsum(0)[:-1])
+        cutpoints = Cutpoints.from_probabilities(self.link, masses.cumsum_(0)[:-1])
         return Point(masses.new_zeros(len(self.Z)), cutpoints)
 
     def on_cells(self, kept: Tensor | None) -> "Problem":
@@ -133,3 +152,11 @@ class Problem:
         before = pad(kept.cumsum(0), (1, 0))
         first, last = before[self.first], before[self.last + 1] - 1
         return replace(self, first=first, last=last, cells=int(before[-1]))
+
+    def _block(self, rows: slice) -> Block:
+        first, last = self.first[rows], self.last[rows]
+        open_ends = (first == 0).nonzero()[:, 0], (last == self.cells - 1).nonzero()[:, 0]
+        if not self.spans_cells and (first.diff() == 1).all():
+            cells = slice(int(first[0]), int(first[0]) + len(first))
+            return Block(rows, cells, cells, *open_ends)
+        return Block(rows, first, last, *open_ends)

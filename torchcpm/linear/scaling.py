@@ -80,7 +80,7 @@ def sorted_predictors(X: Tensor, order: Tensor, scaling: Scaling) -> Tensor:
     Z = scaling.centre.new_empty(X.shape[1], len(order))
     for block in row_blocks(len(order), X.shape[1], X.device):
         part = X.index_select(0, order[block]).double().sub_(scaling.centre)
-        torch.mm(scaling.whiten, part.T, out=Z[:, block])
+        Z[:, block] = scaling.whiten @ part.T
     return Z
 
 

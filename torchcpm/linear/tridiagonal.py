@@ -29,10 +29,10 @@ class Tridiagonal(ABC):
         return self.backward_(self.forward_(b.clone()))
 
 
-def factor(excess: Tensor, coupling: Tensor) -> Tridiagonal | None:
-    """None unless T is positive definite."""
+def factor(excess: Tensor, coupling: Tensor, scratch: Tensor) -> Tridiagonal | None:
+    """None unless T is positive definite. The factor may live in ``scratch`` (2, size)."""
     if uses_shortcuts(excess.device) and len(coupling):
-        sweeps = Sweeps.attempt(excess, coupling)
+        sweeps = Sweeps.attempt(excess, coupling, scratch)
         if sweeps is not None:
             return sweeps
     reduction = CyclicReduction(excess, coupling)
@@ -106,19 +106,18 @@ class Sweeps(Tridiagonal):
         self._before, self._after = before, after
 
     @classmethod
-    def attempt(cls, excess: Tensor, coupling: Tensor) -> "Sweeps | None":
+    def attempt(cls, excess: Tensor, coupling: Tensor, scratch: Tensor) -> "Sweeps | None":
         """None where rounding would swallow the excess, or the scaling would overflow."""
-        if not coupling.max() < 1e15 * excess.mean():
+        if not float(coupling.max()) < 1e15 * float(excess.sum()) / len(excess):
             return None
-        diagonal = excess.clone()
-        diagonal[1:] += coupling
-        diagonal[:-1] += coupling
-        ratios = excess.new_ones(len(excess))
-        ratios[1:] = coupling
+        diagonal, ratios = scratch
+        ratios[0], ratios[1:] = 0, coupling
+        torch.add(excess, ratios, out=diagonal)[:-1] += coupling
+        ratios[0] = 1
         pivots, multipliers, failed = dpttrf(diagonal.numpy(), ratios[1:].numpy(), True, True)
         ratios[1:] = torch.from_numpy(multipliers)
         decay = ratios.cumprod_(0)
-        smallest, largest = decay.aminmax()
+        smallest, largest = map(float, decay.aminmax())
         if failed or not (smallest > 1e-100 and largest < 1e100):
             return None
         after = torch.from_numpy(pivots).rsqrt_().mul_(decay)

@@ -18,7 +18,7 @@ from torchcpm.links import LINKS, Link, get_link
 
 def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
     """P(Y* < y) and P(Y* > y) for each row, in the original order."""
-    low, high = model.problem.at_ends(model.cutpoints.padded())
+    low, high = model.problem.all_rows.at_ends(model.cutpoints.padded())
     eta = model.problem.eta(model.gamma)
     both = torch.stack([model.link.cdf(low - eta), model.link.sf(high - eta)])
     below, above = model.sample.unsorted(both)
@@ -54,7 +54,7 @@ def parallel_slopes(model: Model) -> pd.DataFrame:
             "no ridge."
         )
     rank = model.link.cdf(problem.marginal_start().cutpoints.values) - 0.5
-    rank_low, rank_high = problem.at_ends(pad(rank, (1, 1)))
+    rank_low, rank_high = problem.all_rows.at_ends(pad(rank, (1, 1)))
     d, weights = all_derivatives(problem, model.solution.point), problem.weights
     X = model.scaling.column_directions() @ problem.Z / model.scaling.spread[:, None]
     weighted = X if weights is None else X * weights
@@ -66,7 +66,7 @@ def parallel_slopes(model: Model) -> pd.DataFrame:
     # Remove from theta's score what the fitted parameters explain.
     by_gamma = (with_gamma - with_cutpoints @ covariance.drift.T) @ model.inverse_schur
     by_cutpoint = by_gamma @ covariance.drift - covariance.system.solve(with_cutpoints)
-    at_low, at_high = problem.at_ends(pad(by_cutpoint, (1, 1)))
+    at_low, at_high = problem.all_rows.at_ends(pad(by_cutpoint, (1, 1)))
     eta_part = by_gamma @ problem.Z
     scores = d.push_low * (X * rank_low + at_low - eta_part)
     scores -= d.push_high * (X * rank_high + at_high - eta_part)
