@@ -70,13 +70,23 @@ class RowDerivatives(NamedTuple):
     coupling: Tensor
 
 
+class OpenRows(NamedTuple):
+    """The positions of the rows that are open below, above, and on both sides."""
+
+    below: Tensor
+    above: Tensor
+    both: Tensor
+
+
 def row_derivatives(
-    link: Link, low: Tensor, high: Tensor, gap: Tensor, no_low: Tensor, no_high: Tensor
+    link: Link, low: Tensor, high: Tensor, gap: Tensor, open_rows: OpenRows
 ) -> RowDerivatives:
-    """Rows listed in ``no_low`` or ``no_high`` are open there, and hold any finite end."""
+    """An open end may hold any finite number."""
+    no_low, no_high, neither = open_rows
     log_prob = link.log_between(low, high, gap)
     log_prob[no_low] = link.log_cdf(high[no_low])
     log_prob[no_high] = link.log_sf(low[no_high])
+    log_prob.index_fill_(0, neither, 0)
     push_low = (link.log_pdf(low) - log_prob).exp_().index_fill_(0, no_low, 0)
     push_high = (link.log_pdf(high) - log_prob).exp_().index_fill_(0, no_high, 0)
     shift = push_high - push_low

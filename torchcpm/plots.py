@@ -181,7 +181,7 @@ def pit(
     """
     ax = _axes(ax)
     low, high = (part.cpu().numpy() for part in dist.probability_range(as_outcome_rows(y)))
-    ax.hist(_between(low, high, seed), bins, (0, 1), density=True, edgecolor="white")
+    ax.hist(_between(low, high, seed), bins, range=(0, 1), density=True, edgecolor="white")
     ax.axhline(1, color="0.3", linestyle="--", linewidth=1)
     ax.set(xlabel="Probability integral transform", ylabel="Density")
     return ax

@@ -13,6 +13,8 @@ from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.outcomes import Outcome, as_outcome_rows, beyond_bounds, ends
 
+_RANDOM_STATE = "torchcpm_random_state"
+
 
 class BaseModule(lightning.LightningModule):
     """The steps that :class:`CPMModule` and :class:`TabularCPM` share."""
@@ -27,6 +29,7 @@ class BaseModule(lightning.LightningModule):
         self.lr, self.weight_decay, self.decay_steps = lr, weight_decay, decay_steps
         self.quantiles = [float(q) for q in quantiles]
         self._sums: dict[str, Tensor] = {}
+        self._random_state: dict[str, Tensor] = {}
 
     def forward(self, x: Any, offset: Tensor | None = None) -> OutcomeDistribution:
         """The outcome's distribution for a batch of n inputs, with optional offsets (n,)."""
@@ -111,7 +114,22 @@ class BaseModule(lightning.LightningModule):
         )
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        # Lightning does not save this, and dropout and shuffling need it to resume exactly.
+        checkpoint[_RANDOM_STATE] = {"cpu": torch.get_rng_state()}
+        if self.device.type == "cuda":
+            checkpoint[_RANDOM_STATE]["cuda"] = torch.cuda.get_rng_state(self.device)
+
+    def on_train_epoch_start(self) -> None:
+        states, self._random_state = self._random_state, {}
+        if "cpu" in states:
+            torch.set_rng_state(states["cpu"].cpu())
+        if "cuda" in states and self.device.type == "cuda":
+            torch.cuda.set_rng_state(states["cuda"].cpu(), self.device)
+
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self._random_state = checkpoint.get(_RANDOM_STATE, {})
         if not hasattr(self, "head"):
             saved = checkpoint["state_dict"]
             own = {k.removeprefix("head."): v for k, v in saved.items() if k.startswith("head.")}

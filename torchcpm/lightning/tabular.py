@@ -158,6 +158,7 @@ class TabularCPM(BaseModule):
         self._built_encoder()
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        super().on_save_checkpoint(checkpoint)
         checkpoint[_KEY] = {
             "version": FORMAT_VERSION,
             "columns": self._built_encoder().columns,

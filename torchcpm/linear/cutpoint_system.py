@@ -1,8 +1,9 @@
 """Solve with the cutpoints' block T of the information matrix.
 
 T is tridiagonal unless an interval-censored row spans several cells. Each such row is a bridge
-between two distant cutpoints. Conjugate gradients then solve T, preconditioned by its
-tridiagonal part.
+between two distant cutpoints. Conjugate gradients then solve T, preconditioned by two
+tridiagonal stand-ins: one that ties each bridge's ends to the ground, which is right for rough
+vectors, and one that lays it along the gaps beneath it, which is right for smooth ones.
 """
 
 from dataclasses import dataclass
@@ -12,8 +13,10 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import inner_products
+from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.tridiagonal import Tridiagonal, factor
 
+EXACT = 1e-11
 _STEPS_BETWEEN_CHECKS = 8
 _MOST_CHECKS = 250
 
@@ -26,6 +29,14 @@ class Bridges(NamedTuple):
     low: Tensor
     high: Tensor
     coupling: Tensor
+    along_gaps: Tensor
+
+    @classmethod
+    def between(cls, low: Tensor, high: Tensor, coupling: Tensor, at: Cutpoints) -> "Bridges":
+        tension = coupling * (at.values[high] - at.values[low])
+        change = torch.zeros_like(at.values).scatter_add_(0, low, tension)
+        covering = change.scatter_add_(0, high, -tension).cumsum(0)[:-1]
+        return cls(low, high, coupling, covering.clamp(min=0) / at.gaps)
 
     def spread_(self, out: Tensor, force: Tensor) -> Tensor:
         out.scatter_add_(-1, self.high.expand_as(force), force)
@@ -38,29 +49,31 @@ class CutpointSystem:
     coupling: Tensor
     bridges: Bridges | None
     band: Tridiagonal
+    smooth_band: Tridiagonal | None
 
     @classmethod
     def build(
         cls, excess: Tensor, coupling: Tensor, bridges: Bridges | None, scratch: Tensor
     ) -> "CutpointSystem":
-        diagonal = excess
+        diagonal, smooth_band = excess, None
         if bridges is not None:
             diagonal = excess.scatter_add(0, bridges.low, bridges.coupling)
             diagonal.scatter_add_(0, bridges.high, bridges.coupling)
+            smooth_band = factor(excess, coupling + bridges.along_gaps, torch.empty_like(scratch))
         band = factor(diagonal, coupling, scratch)
-        if band is None:
+        if band is None or (bridges is not None and smooth_band is None):
             raise NotPositiveDefiniteError
-        return cls(excess, coupling, bridges, band)
+        return cls(excess, coupling, bridges, band, smooth_band)
 
-    def solve(self, b: Tensor, tolerance: float = 1e-11) -> Tensor:
-        return self.band.solve(b) if self.bridges is None else self._iterate(b, tolerance)
+    def solve(self, b: Tensor, accuracy: float = EXACT) -> Tensor:
+        return self.band.solve(b) if self.bridges is None else self._iterate(b, accuracy)
 
-    def reduce_(self, b: Tensor) -> tuple[Tensor, Tensor]:
+    def reduce_(self, b: Tensor, accuracy: float) -> tuple[Tensor, Tensor]:
         """Consume b (m, K - 1). Return b inv(T) b', and rows that ``finish_`` makes inv(T) b."""
         if self.bridges is None:
             half = self.band.forward_(b)
             return inner_products(half, half), half
-        solved = self.solve(b)
+        solved = self.solve(b, accuracy)
         return b @ solved.T, solved
 
     def finish_(self, rows: Tensor) -> Tensor:
@@ -85,16 +98,20 @@ class CutpointSystem:
 
     def _multiply(self, x: Tensor) -> Tensor:
         assert self.bridges is not None
-        low, high, coupling = self.bridges
+        low, high, coupling, _ = self.bridges
         shape = (*x.shape[:-1], -1)
         across = (x.gather(-1, high.expand(shape)) - x.gather(-1, low.expand(shape))) * coupling
         return self._assemble(x * self.excess, x.diff() * self.coupling, across)
 
-    def _iterate(self, b: Tensor, tolerance: float) -> Tensor:
+    def _precondition(self, b: Tensor) -> Tensor:
+        assert self.smooth_band is not None
+        return self.band.solve(b).add_(self.smooth_band.solve(b))
+
+    def _iterate(self, b: Tensor, accuracy: float) -> Tensor:
         x, residual = torch.zeros_like(b), b.clone()
-        direction = self.band.solve(residual)
+        direction = self._precondition(residual)
         size = (residual * direction).sum(-1, keepdim=True)
-        enough = size * tolerance**2
+        enough = size * accuracy**2
         for _ in range(_MOST_CHECKS):
             for _ in range(_STEPS_BETWEEN_CHECKS):
                 image = self._multiply(direction)
@@ -104,7 +121,7 @@ class CutpointSystem:
                 length = length.masked_fill(size <= enough, 0)
                 x.addcmul_(length, direction)
                 residual.addcmul_(length, image, value=-1)
-                smoothed = self.band.solve(residual)
+                smoothed = self._precondition(residual)
                 previous, size = size, (residual * smoothed).sum(-1, keepdim=True)
                 direction = smoothed.addcmul_(size / previous.clamp(min=1e-300), direction)
             if not (size > enough).any():

@@ -61,7 +61,7 @@ def fit(
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
         >>> fit.converged, round(fit.beta.item(), 2)
-        (True, 1.54)
+        (True, 1.45)
     """
     options = Options(link, bounds, solver, robust, ridge, tie_tolerance, progress)
     target = _device(device, X, y)

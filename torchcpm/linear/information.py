@@ -14,7 +14,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import inner_products
 from torchcpm.likelihood import RowDerivatives, row_derivatives
-from torchcpm.linear.cutpoint_system import Bridges, CutpointSystem, NotPositiveDefiniteError
+from torchcpm.linear.cutpoint_system import EXACT, Bridges, CutpointSystem, NotPositiveDefiniteError
 from torchcpm.linear.problem import Block, Point, Problem
 
 
@@ -45,13 +45,13 @@ class Information:
     bridges: Bridges | None
     scratch: Tensor
 
-    def eliminate(self) -> tuple[CutpointSystem, Tensor, Tensor]:
+    def eliminate(self, accuracy: float = EXACT) -> tuple[CutpointSystem, Tensor, Tensor]:
         """The factored T, and the results of its ``reduce_`` on the border."""
         system = CutpointSystem.build(self.excess, self.coupling, self.bridges, self.scratch)
-        return system, *system.reduce_(self.border)
+        return system, *system.reduce_(self.border, accuracy)
 
-    def step(self, damping: float = 0.0) -> Step:
-        system, products, rows = self.eliminate()
+    def step(self, damping: float = 0.0, accuracy: float = EXACT) -> Step:
+        system, products, rows = self.eliminate(accuracy)
         schur = self.gram - products[:-1, :-1]
         damped = schur + damping * self.gram.diagonal().diag() if damping else schur
         root, failed = torch.linalg.cholesky_ex(damped)
@@ -72,7 +72,7 @@ def all_derivatives(problem: Problem, point: Point) -> RowDerivatives:
 
 
 def _derivatives(
-    problem: Problem, point: Point, scratch: Tensor
+    problem: Problem, point: Point, scratch: Tensor, cautious: bool = False
 ) -> Iterator[tuple[Block, RowDerivatives]]:
     values, (edges, gaps) = point.cutpoints.values, scratch
     # Open ends get finite stand-ins, which row_derivatives ignores.
@@ -84,7 +84,14 @@ def _derivatives(
             gap = torch.where(problem.first[rows] == problem.last[rows], gap, high - low)
         eta = problem.eta(point.gamma, rows)
         low, high = low - eta, high - eta
-        yield block, row_derivatives(problem.link, low, high, gap, block.no_low, block.no_high)
+        d = row_derivatives(problem.link, low, high, gap, block.open_rows)
+        if cautious:
+            # At least the curvature of a parabola with the row's slope and its peak near zero.
+            pull = (d.push_high - d.push_low).abs_().add_(1e-10) / 2
+            no_low, no_high, _ = block.open_rows
+            d.excess_low.clamp_(min=pull / (1 + low.abs())).index_fill_(0, no_low, 0)
+            d.excess_high.clamp_(min=pull / (1 + high.abs())).index_fill_(0, no_high, 0)
+        yield block, d
 
 
 class Evaluator:
@@ -97,20 +104,17 @@ class Evaluator:
         longest = max(block.rows.stop - block.rows.start for block in problem.blocks)
         self._product = problem.Z.new_empty(len(problem.Z), longest)
 
-    def __call__(self, point: Point, convex: bool = False) -> Information:
-        """``convex`` drops each row's negative curvature, so that a step must go uphill."""
+    def __call__(self, point: Point, cautious: bool = False) -> Information:
+        """``cautious`` overstates flat or negative curvature, so that a step is short and uphill."""
         problem, p = self.problem, len(self.problem.Z)
         table = self._table.zero_()
         border, cut_score, excess, coupling = table[:p], table[p], table[p + 1], table[p + 2]
         loglik, score, gram = table.new_zeros(()), table.new_zeros(p), table.new_zeros(p, p)
         spanning = []
-        for block, d in _derivatives(problem, point, self._scratch):
+        for block, d in _derivatives(problem, point, self._scratch, cautious):
             rows = block.rows
             if problem.weights is not None:
                 d = RowDerivatives(*(field.mul_(problem.weights[rows]) for field in d))
-            if convex:
-                d.excess_low.clamp_(min=0)
-                d.excess_high.clamp_(min=0)
             Z = problem.Z[:, rows]
             loglik += d.log_prob.sum()
             score.addmv_(Z, d.push_low - d.push_high)
@@ -129,7 +133,8 @@ class Evaluator:
             gram += problem.penalty
         bridges, far = None, problem.bridge_rows
         if far is not None:
-            bridges = Bridges(problem.first[far] - 1, problem.last[far], torch.cat(spanning)[far])
+            ends = problem.first[far] - 1, problem.last[far]
+            bridges = Bridges.between(*ends, torch.cat(spanning)[far], point.cutpoints)
         objective = float(loglik - problem.penalty_at(point.gamma))
         inner = table[: p + 1, 1:-1], excess[1:-1], coupling[1:-2]
         return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1])

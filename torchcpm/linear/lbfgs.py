@@ -17,6 +17,7 @@ from torchcpm.linear.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.information import Evaluator
 from torchcpm.linear.newton import Report, Solution, is_weak, newton, tolerance
 from torchcpm.linear.problem import Point, Problem
+from torchcpm.linear.start import starting_point
 from torchcpm.outcomes import Outcome
 
 MAX_EVALUATIONS = 3000
@@ -70,7 +71,10 @@ def lbfgs(problem: Problem, start: Point, report: Report | None = None) -> Solut
 
 def _scales(problem: Problem, start: Point, curve_points: int) -> Tensor:
     """About one over the root of each parameter's curvature."""
-    information, unit = Evaluator(problem)(start, convex=True), problem.total_weight / len(problem)
+    information, unit = (
+        Evaluator(problem)(start, cautious=True),
+        problem.total_weight / len(problem),
+    )
     gaps = start.cutpoints.gaps
     own = information.coupling * gaps.square() / unit
     rows = gaps.new_full((1,), float(len(problem)))
@@ -141,5 +145,5 @@ def _verified(problem: Problem, point: Point, evaluations: int) -> Solution:
             return Solution(point, loglik, evaluations, step.schur)
     except NotPositiveDefiniteError:
         pass
-    escape = newton(problem, problem.marginal_start()).escape
+    escape = newton(problem, starting_point(problem)).escape
     return Solution(point, loglik, evaluations, None, escape)

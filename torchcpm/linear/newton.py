@@ -1,22 +1,22 @@
 """Newton's method, with a line search that keeps the cutpoints in order."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.cutpoint_system import NotPositiveDefiniteError
+from torchcpm.linear.cutpoint_system import EXACT, NotPositiveDefiniteError
 from torchcpm.linear.information import Evaluator, Information, Step
 from torchcpm.linear.problem import Point, Problem
 from torchcpm.linear.separation import separating_direction
 
 Report = Callable[[float], None]
 
-MAX_ITERATIONS = 200
+MAX_ITERATIONS = 400
 _SEPARATION_CHECK_EVERY = 15
+_ROUNDING = 1e-12
 
 
 class Solution(NamedTuple):
@@ -40,6 +40,15 @@ class Solution(NamedTuple):
         return self.schur is not None
 
 
+class Advance(NamedTuple):
+    """A step, and where it led. ``information`` is None if the step was too small to check."""
+
+    step: Step
+    exact: bool
+    point: Point
+    information: Information | None
+
+
 def tolerance(problem: Problem) -> float:
     """The decrement at which one last step reaches the maximum to rounding error."""
     return problem.total_weight / len(problem) * min(1e-8, max(1e-15, 1e-18 * len(problem) ** 2))
@@ -56,43 +65,61 @@ def newton(problem: Problem, start: Point, report: Report | None = None) -> Solu
 
 def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
     evaluate, enough = Evaluator(problem), tolerance(problem)
-    information, step = evaluate(point), None
-    iteration = 0
-    while iteration < MAX_ITERATIONS:
-        iteration += 1
-        try:
-            step, exact = uphill_step(information, partial(evaluate, point, convex=True))
-        except NotPositiveDefiniteError:
-            break
+    information, step, escape = evaluate(point), None, None
+    for iteration in range(1, MAX_ITERATIONS + 1):
         if report is not None:
             report(information.objective)
-        if step.decrement < enough:
-            escape = _escape(problem, point, step) if is_weak(problem, step) else None
-            if not exact or escape is not None:
-                return _unfinished(problem, point, information, iteration, step, escape)
-            point = moved(point, step, 1.0)
-            loglik = information.objective + step.decrement / 2 + problem.penalty_at(point.gamma)
-            return Solution(point, float(loglik), iteration, step.schur)
-        if iteration % _SEPARATION_CHECK_EVERY == 0:
-            escape = _escape(problem, point, step)
-            if escape is not None:
-                return _unfinished(problem, point, information, iteration, step, escape)
-        found = line_search(evaluate, point, information.objective, step)
-        if found is None:
+        advance = climb(evaluate, point, information, enough)
+        if advance is None:
             break
-        point, information = found
-    return _unfinished(problem, point, information, iteration, step, None)
+        step = advance.step
+        resting = advance.information is None
+        if is_weak(problem, step) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
+            escape = _escape(problem, point, step)
+        if resting and advance.exact and escape is None:
+            loglik = information.objective + step.decrement / 2
+            loglik += float(problem.penalty_at(advance.point.gamma))
+            return Solution(advance.point, loglik, iteration, step.schur)
+        if advance.information is None or escape is not None:
+            break
+        point, information = advance.point, advance.information
+    loglik = information.objective + float(problem.penalty_at(point.gamma))
+    escape = _escape(problem, point, step) if escape is None else escape
+    return Solution(point, loglik, iteration, None, escape)
 
 
-def uphill_step(information: Information, convex: Callable[[], Information]) -> tuple[Step, bool]:
-    """Newton's step where the likelihood is concave (True), else a safe substitute (False)."""
-    try:
-        return information.step(), True
-    except NotPositiveDefiniteError:
-        return convex().step(damping=1e-12), False
+def climb(
+    evaluate: Callable[..., Information],
+    point: Point,
+    information: Information,
+    enough: float,
+    floor: float = 0.2,
+    accuracy: float = EXACT,
+) -> Advance | None:
+    """One step uphill, or None if there is none.
+
+    Newton's own step is tried first. Where the likelihood is not concave, or is so flat that
+    the step overshoots wildly, a cautious step is taken instead.
+    """
+    objective = information.objective
+    for exact, attempts in ((True, 3), (False, 40)):
+        try:
+            model = information if exact else evaluate(point, cautious=True)
+            step = model.step(0.0 if exact else 1e-12, accuracy)
+        except NotPositiveDefiniteError:
+            continue
+        if step.decrement < enough:
+            return Advance(step, exact, moved(point, step, 1.0, floor), None)
+        for length in (0.4**power for power in range(attempts)):
+            trial = moved(point, step, length, floor)
+            found = evaluate(trial)
+            gain = found.objective - objective + _ROUNDING * abs(objective)
+            if 1e-4 * length * step.decrement <= gain < torch.inf:
+                return Advance(step, exact, trial, found)
+    return None
 
 
-def moved(point: Point, step: Step, length: float, floor: float = 0.2) -> Point:
+def moved(point: Point, step: Step, length: float, floor: float) -> Point:
     """Take a step, except that no gap shrinks below ``floor`` times its size.
 
     One reckless gap in a tail then cannot shorten the step for all the others.
@@ -105,24 +132,6 @@ def moved(point: Point, step: Step, length: float, floor: float = 0.2) -> Point:
         values += Cutpoints.from_gaps(values.new_zeros(()), shortfall).values
         growth.clamp_(min=floor)
     return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
-
-
-def line_search(
-    evaluate: Callable[[Point], Information],
-    point: Point,
-    objective: float,
-    step: Step,
-    floor: float = 0.2,
-) -> tuple[Point, Information] | None:
-    rounding = 1e-12 * abs(objective)
-    length = 1.0
-    for _ in range(40):
-        trial = moved(point, step, length, floor)
-        information = evaluate(trial)
-        if information.objective >= objective + 1e-4 * length * step.decrement - rounding:
-            return trial, information
-        length *= 0.4
-    return None
 
 
 def is_weak(problem: Problem, step: Step) -> bool:
@@ -140,16 +149,3 @@ def _escape(problem: Problem, point: Point, step: Step | None) -> Tensor | None:
         weakest = torch.linalg.eigh(step.schur).eigenvectors[:, 0]
         candidates = [step.gamma, weakest, -weakest, point.gamma]
     return separating_direction(problem, torch.stack(candidates))
-
-
-def _unfinished(
-    problem: Problem,
-    point: Point,
-    information: Information,
-    iterations: int,
-    step: Step | None,
-    escape: Tensor | None,
-) -> Solution:
-    escape = _escape(problem, point, step) if escape is None else escape
-    loglik = information.objective + problem.penalty_at(point.gamma)
-    return Solution(point, float(loglik), iterations, None, escape)

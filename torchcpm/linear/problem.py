@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks
-from torchcpm.likelihood import Cutpoints
+from torchcpm.likelihood import Cutpoints, OpenRows
 from torchcpm.links import Link
 from torchcpm.tabulation import marginal_masses
 
@@ -25,14 +25,13 @@ class Block(NamedTuple):
     """A run of rows, with the lower edge of each and its upper edge less one.
 
     Where each row has the next cell to itself, those are one slice, which makes gathers and
-    scatters free. ``no_low`` and ``no_high`` list the rows that are open at that end.
+    scatters free.
     """
 
     rows: slice
     first: Tensor | slice
     last: Tensor | slice
-    no_low: Tensor
-    no_high: Tensor
+    open_rows: OpenRows
 
     def at_ends(self, table: Tensor) -> tuple[Tensor, Tensor]:
         """Look up a table (..., K + 1) at each row's lower and upper edge."""
@@ -140,10 +139,8 @@ class Problem:
     def penalty_at(self, gamma: Tensor) -> Tensor | float:
         return 0.0 if self.penalty is None else gamma @ self.penalty @ gamma / 2
 
-    def marginal_start(self) -> Point:
-        masses = marginal_masses(self.first, self.last, self.weights, self.cells)
-        cutpoints = Cutpoints.from_probabilities(self.link, masses.cumsum_(0)[:-1])
-        return Point(masses.new_zeros(len(self.Z)), cutpoints)
+    def marginal_cdf(self) -> Tensor:
+        return marginal_masses(self.first, self.last, self.weights, self.cells).cumsum_(0)[:-1]
 
     def on_cells(self, kept: Tensor | None) -> "Problem":
         """The same rows when only the marked cells (K,) have mass; None marks them all."""
@@ -155,8 +152,9 @@ class Problem:
 
     def _block(self, rows: slice) -> Block:
         first, last = self.first[rows], self.last[rows]
-        open_ends = (first == 0).nonzero()[:, 0], (last == self.cells - 1).nonzero()[:, 0]
+        below, above = first == 0, last == self.cells - 1
+        open_rows = OpenRows(*(marks.nonzero()[:, 0] for marks in (below, above, below & above)))
         if not self.spans_cells and (first.diff() == 1).all():
             cells = slice(int(first[0]), int(first[0]) + len(first))
-            return Block(rows, cells, cells, *open_ends)
-        return Block(rows, first, last, *open_ends)
+            return Block(rows, cells, cells, open_rows)
+        return Block(rows, first, last, open_rows)

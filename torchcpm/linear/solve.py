@@ -9,17 +9,18 @@ from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.lbfgs import lbfgs
 from torchcpm.linear.newton import Report, Solution, newton
 from torchcpm.linear.problem import Point, Problem
+from torchcpm.linear.start import starting_point
 from torchcpm.linear.support import find_support
 
 SOLVERS = {"newton": newton, "lbfgs": lbfgs}
 
 
 def solve(problem: Problem, solver: str = "newton", report: Report | None = None) -> Solution:
-    start, kept = problem.marginal_start(), None
+    start, kept = starting_point(problem), None
     if problem.optional_cells is not None:
         # Log gaps cannot reach zero, so L-BFGS too needs the empty cells removed first.
         kept, start = find_support(problem, start, report)
         problem = problem.on_cells(kept)
         if solver == "lbfgs":
-            start = problem.marginal_start()
+            start = starting_point(problem)
     return SOLVERS[solver](problem, start, report)._replace(kept=kept)

@@ -10,9 +10,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.information import Evaluator, Information
-from torchcpm.linear.newton import Report, line_search, uphill_step
+from torchcpm.linear.newton import Report, climb
 from torchcpm.linear.problem import Point, Problem
 
 _BARRIERS = [10.0**-power for power in range(1, 11)]
@@ -23,14 +22,15 @@ def find_support(problem: Problem, point: Point, report: Report | None) -> tuple
     """Mark the cells (K,) with mass, and give a point on them that is near the maximum."""
     optional = problem.optional_cells
     assert optional is not None
+    marked = optional.double()
     evaluate = Evaluator(problem)
     unit, count = problem.total_weight / len(problem), int(optional.sum())
-    dual = optional * (_BARRIERS[0] * unit) / point.cutpoints.gaps
+    dual = marked * (_BARRIERS[0] * unit) / point.cutpoints.gaps
 
-    def with_barrier(at: Point, weight: float, convex: bool = False) -> Information:
-        information, gaps = evaluate(at, convex), at.cutpoints.gaps
-        push = optional * weight / gaps
-        information.objective += weight * float(optional.double() @ gaps.log())
+    def with_barrier(at: Point, weight: float, cautious: bool = False) -> Information:
+        information, gaps = evaluate(at, cautious), at.cutpoints.gaps
+        push = marked * weight / gaps
+        information.objective += weight * float(marked @ gaps.log())
         information.border[-1] -= pad(push, (1, 1)).diff()
         information.coupling += dual / gaps
         return information
@@ -41,22 +41,18 @@ def find_support(problem: Problem, point: Point, report: Report | None) -> tuple
         # Only the last stages, whose gaps are compared below, need to be solved closely.
         enough = weight * (0.1 if barrier <= _BARRIERS[-3] else max(1.0, 0.1 * count))
         for _ in range(_STEPS_PER_BARRIER):
-            information = with_barrier(point, weight)
-            try:
-                step = uphill_step(information, partial(with_barrier, point, weight, True))[0]
-            except NotPositiveDefiniteError:
-                break
+            barred = partial(with_barrier, weight=weight)
+            information = barred(point)
             if report is not None:
                 report(information.objective)
-            trial = partial(with_barrier, weight=weight)
-            found = line_search(trial, point, information.objective, step, floor=0.01)
-            if found is None:
+            advance = climb(barred, point, information, 0.0, floor=0.01, accuracy=1e-5)
+            if advance is None:
                 break
-            gaps, point = point.cutpoints.gaps, found[0]
-            target = optional * weight / point.cutpoints.gaps
-            dual = (optional * weight - dual * (point.cutpoints.gaps - gaps)) / gaps
+            gaps, point = point.cutpoints.gaps, advance.point
+            target = marked * weight / point.cutpoints.gaps
+            dual = (marked * weight - dual * (point.cutpoints.gaps - gaps)) / gaps
             dual = dual.clamp(target / 100, target * 100)
-            if step.decrement < enough:
+            if advance.step.decrement < enough:
                 break
         history.append(point.cutpoints.gaps)
     # An empty cell's gap falls with the barrier (or its square root); any other has settled.

@@ -38,7 +38,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
             >>> from torchcpm.sklearn import CPMRegressor
             >>> model = CPMRegressor().fit([[1], [2], [3], [4]], [2.0, 1.0, 9.0, 4.0])
             >>> model.predict_distribution([[1], [4]]).icdf(0.5).tolist()
-            [1.0, 4.0]
+            [2.0, 4.0]
         """
         return self._distribution(self._new_rows(X))
 
@@ -95,7 +95,7 @@ class CPMRegressor(_Regressor):
     Example:
         >>> from torchcpm.sklearn import CPMRegressor
         >>> CPMRegressor().fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7, 3.1]).coef_.round(2)
-        array([1.54])
+        array([1.45])
     """
 
     def __init__(
@@ -116,7 +116,7 @@ class CPMRegressor(_Regressor):
         X, y = self._training_rows(X, y)
         used = X
         if sample_weight is not None:
-            if np.ndim(sample_weight) == 0:
+            if isinstance(sample_weight, numbers.Real):
                 sample_weight = np.full(len(X), sample_weight)
             sample_weight = as_weights(sample_weight, len(X), torch.device("cpu"))
             used = X[sample_weight.numpy() > 0]
@@ -223,8 +223,8 @@ class DeepCPMRegressor(_Regressor):
                 "dropout must lie in [0, 1), validation_fraction in (0, 1), and learning_rate "
                 "above 0. Correct the one that does not."
             )
-        steps = self.max_steps or min(10 * rows, 3000 + rows // 4, 20_000)
-        batch = self.batch_size or min(rows, 256, max(64, rows // 40))
+        steps = self.max_steps or min(10 * rows, 3000 + rows // 8, 20_000)
+        batch = self.batch_size or min(rows, 256, max(64, rows // 50))
         return Schedule(steps, batch, self.learning_rate, self.dropout, self.validation_fraction)
 
     def _distribution(self, X: np.ndarray) -> OutcomeDistribution:

@@ -53,7 +53,7 @@ def parallel_slopes(model: Model) -> pd.DataFrame:
             "parallel_slopes needs a converged fit with a predictor, three or more levels, and "
             "no ridge."
         )
-    rank = model.link.cdf(problem.marginal_start().cutpoints.values) - 0.5
+    rank = problem.marginal_cdf() - 0.5
     rank_low, rank_high = problem.all_rows.at_ends(pad(rank, (1, 1)))
     d, weights = all_derivatives(problem, model.solution.point), problem.weights
     X = model.scaling.column_directions() @ problem.Z / model.scaling.spread[:, None]

@@ -1,0 +1,167 @@
+import io
+import json
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchcpm
+from tests.support import REFERENCE, ROOT, close
+from torchcpm.cli import main
+
+TIES = pd.read_csv(REFERENCE / "ties.csv")
+
+
+@pytest.fixture
+def run(capsys, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    TIES.assign(
+        lab=TIES["y"].map(lambda y: "<1" if y < 1 else str(y)),
+        grade=np.where(TIES["y"] > 3, "=high", np.where(TIES["y"] > 1, "mid", "low")),
+        typo=TIES["x2"].astype(object).mask(TIES.index == 5, "oops"),
+        top=(TIES["y"] == TIES["y"].max()) * 1,
+    ).to_csv("ties.csv", index=False)
+
+    def run(*arguments):
+        try:
+            status = main([str(argument) for argument in arguments])
+        except SystemExit as stop:
+            status = stop.code
+        return status, *capsys.readouterr()
+
+    return run
+
+
+@pytest.mark.parametrize(
+    "name", ["bounds-wide", "weights", "offset", "cluster", "interval-censored"]
+)
+def test_json_matches_r(run, name):
+    case = json.loads((REFERENCE / f"{name}.json").read_text())
+    outcome = "Censored(low, high)" if "censored" in name else "y"
+    flags = [
+        word
+        for key in ("link", "bounds", "weights", "offset", "cluster")
+        if key in case
+        for word in (f"--{key}", *np.atleast_1d(case[key]))
+    ]
+    status, out, err = run(
+        "fit", REFERENCE / case["data"], "--formula", f"{outcome} ~ x1 + x2", "--json", *flags
+    )
+    result = json.loads(out)
+    assert (status, err) == (0, "")
+    close(result["loglik"], case["expect"]["loglik"])
+    close([row["se"] for row in result["coefficients"]], case["expect"]["se"], 1e-6)
+
+
+def test_laboratory_text_is_an_outcome(run):
+    text = json.loads(run("fit", "ties.csv", "--formula", "lab ~ x1", "--json")[1])
+    bounded = run("fit", "ties.csv", "--formula", "y ~ x1", "--bounds", 0.9, "inf", "--json")[1]
+    close(text["loglik"], json.loads(bounded)["loglik"], 1e-12)
+    assert text["n_censored"]["left"] == (TIES["y"] < 1).sum()
+
+
+def test_predictions_in_a_new_process_equal_the_librarys(run):
+    assert (
+        "Log-likelihood" in run("fit", "ties.csv", "--formula", "y ~ rcs(x2, 3)", "--save", "m")[1]
+    )
+    command = [
+        sys.executable,
+        "-m",
+        "torchcpm",
+        "predict",
+        "m",
+        "ties.csv",
+        "--mean",
+        "--exceedance",
+        "2",
+    ]
+    out = subprocess.run(command, capture_output=True, text=True, check=True).stdout
+    table, fit = pd.read_csv(io.StringIO(out)), torchcpm.fit_formula("y ~ rcs(x2, 3)", TIES)
+    close(table["median_upper"], fit.quantile(TIES)["upper"], 1e-12)
+    close(table["mean_lower"], fit.mean(TIES)["lower"], 1e-12)
+    close(table["above_2"], fit.exceedance(TIES, 2)["estimate"], 1e-12)
+
+
+def test_text_categories_are_ordered_by_a_flag_and_written_as_text(run):
+    run(
+        "fit",
+        "ties.csv",
+        "--formula",
+        "grade ~ x1",
+        "--order",
+        "low",
+        "mid",
+        "=high",
+        "--save",
+        "m",
+    )
+    assert (
+        run("predict", "m", "ties.csv", "--quantiles", 0.99, "--keep", "grade", "--output", "out")[
+            0
+        ]
+        == 0
+    )
+    assert set(pd.read_csv("out")["q0.99"]) == {"'=high"}
+
+
+@pytest.mark.filterwarnings("default::torchcpm.ConvergenceWarning")
+def test_separation_warns_and_fails(run):
+    status, out, err = run("fit", "ties.csv", "--formula", "y ~ top", "--json")
+    assert status == 3 and "Separation: 'top'" in err
+    assert json.loads(out)["coefficients"][0]["se"] is None
+
+
+@pytest.mark.parametrize(
+    ("arguments", "message"),
+    [
+        (["fit", "nowhere.csv", "--formula", "y ~ x1"], "nowhere.csv: No such file"),
+        (["fit", "ties.csv", "--formula", "y ~ typo"], "'oops' in row 7"),
+        (["fit", "ties.csv", "--formula", "typo ~ x1"], "'oops' in row 7"),
+        (["fit", "ties.csv", "--formula", "y ~ age"], "no column 'age'"),
+        (["fit", "ties.csv", "--formula", "y ~ ("], "cannot be read"),
+        (["fit", "ties.csv", "--formula", "grade ~ x1"], "--order"),
+        (["fit", "ties.csv", "--formula", "y ~ x1", "--bounds", "-inf", "top"], "--bounds"),
+        (["fit", "ties.csv", "--formula", "y ~ x1", "--save", "ties.csv"], "overwrite"),
+        (["fit", "ties.csv", "--formula", "y ~ x1", "--save", "no/m"], "folder"),
+        (["fit", "ties.csv"], "--formula"),
+        (["predict", "ties.csv", "ties.csv"], "not a torchcpm model"),
+        (["predict", ROOT / "tests/saved/step-1.pt", "ties.csv"], "not a torchcpm model"),
+        (["train", "--config", "nowhere.yaml"], "nowhere.yaml"),
+        (["train", "--data.data=ties.csv", "--data.outcome=y", "--data.features=[typo]"], "row 7"),
+        (["train", "--data.data=ties.csv", "--data.outcome=y", "--delimiter", "ab"], "--delimiter"),
+        (["train", "--data.data=ties.csv", "--data.outcome=y", "--model.size=3"], "size"),
+    ],
+)
+def test_errors_are_one_line(run, arguments, message):
+    status, out, err = run(*arguments)
+    assert status in (1, 2) and out == "" and len(err.splitlines()) == 1 and message in err
+
+
+@pytest.mark.parametrize("name", ["linear", "deep", "semi_structured"])
+def test_each_config_trains_and_its_checkpoint_predicts(run, name, device):
+    quick = [
+        "--trainer.max_epochs=2",
+        f"--trainer.accelerator={device.type}",
+        "--trainer.devices=1",
+    ]
+    status, out, _ = run("train", "--config", ROOT / "configs" / f"{name}.yaml", *quick)
+    assert status == 0 and "test_crps" in out and ("sex[T.male]" in out) == (name != "deep")
+    torchcpm.load_nhanes().dropna()[:50].drop(columns="mercury").to_csv(
+        "new.csv", sep=";", decimal=","
+    )
+    checkpoint = out.split("Checkpoint: ")[1].strip()
+    table = pd.read_csv(io.StringIO(run("predict", checkpoint, "new.csv", "--exceedance", 1)[1]))
+    assert len(table) == 50 and ((table["median"] > 1) == (table["above_1"] > 0.5)).all()
+    assert "--mean" in run("predict", checkpoint, "new.csv", "--mean")[2]
+    resumed = run(
+        "train",
+        "--config",
+        ROOT / "configs" / f"{name}.yaml",
+        *quick,
+        "--trainer.max_epochs=3",
+        "--resume",
+        checkpoint,
+    )
+    assert resumed[0] == 0

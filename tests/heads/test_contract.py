@@ -1,0 +1,184 @@
+"""What every head, and every ensemble of heads, must do."""
+
+import copy
+import io
+import math
+
+import pytest
+import torch
+from torch.autograd import gradcheck, gradgradcheck
+
+import torchcpm
+from tests.support import LINKS, censor, close, simulate
+from torchcpm import Censored, CPMHead, SmoothCPMHead
+
+KINDS = [
+    (CPMHead, "shift"),
+    (CPMHead, "scale"),
+    (SmoothCPMHead, "shift"),
+    (SmoothCPMHead, "scale"),
+    (SmoothCPMHead, "full"),
+]
+
+
+@pytest.fixture(params=KINDS, ids=lambda kind: f"{kind[0].kind}-{kind[1]}")
+def make(request, device):
+    def make(y=None, **options):
+        y = simulate(60, device=device)[1].log() if y is None else y
+        head = request.param[0].from_outcomes(y, conditioning=request.param[1], **options).double()
+        for parameter in head.parameters():
+            parameter.data.normal_(0, 0.1)
+        eta = 0.4 * torch.randn(len(y), head.in_features, dtype=torch.float64, device=device)
+        return head, eta, y
+
+    return make
+
+
+@pytest.fixture(params=["single", "ensemble"])
+def dist(request, make):
+    head, eta, _ = make(link="probit")
+    if request.param == "single":
+        return head(eta[:3])
+    return torchcpm.EnsembleDistribution([head(eta[:3]), make(link="logit")[0](eta[3:6])])
+
+
+def column(dist, *arguments):
+    return torch.linspace(*arguments, dtype=torch.float64, device=dist.device)[:, None]
+
+
+def test_shapes_follow_torchs_rules(dist):
+    assert isinstance(dist, torch.distributions.Distribution)
+    assert (dist.batch_shape, dist.event_shape) == ((3,), ())
+    grid = column(dist, 0.1, 0.9, 5)
+    for method in (dist.log_prob, dist.cdf, dist.icdf, dist.crps):
+        assert method(0.5).shape == method(grid[:3, 0]).shape == (3,)
+        assert method(grid).shape == (5, 3)
+        close(method(grid)[2], method(0.5))
+    assert dist.mean.shape == (3,) and dist.sample((4, 2)).shape == (4, 2, 3)
+    close(dist.expand((2, 3)).mean[1], dist.mean)
+    with pytest.raises(ValueError, match="broadcast"):
+        dist.cdf(grid[:, 0])
+    with pytest.warns(UserWarning, match="every row"):
+        dist.log_prob(grid[:3])
+
+
+def test_icdf_is_the_smallest_value_that_reaches_q(dist):
+    q = column(dist, 0.01, 0.99, 21)
+    y = dist.icdf(q)
+    assert (dist.cdf(y) >= q - 1e-12).all() and (dist.cdf(y - 1e-7) < q).all()
+    close(dist.icdf(dist.cdf(y)), y)
+
+
+def test_moments_and_crps_match_a_fine_grid(dist):
+    t = column(dist, -60, 60, 120_001)
+    cdf, y = dist.cdf(t), t.new_tensor([-9.0, 0.3, 2.0])
+    masses, middles = cdf.diff(dim=0), (t[1:] + t[:-1]) / 2
+    mean = (masses * middles).sum(0)
+    close(dist.mean, mean, 1e-3)
+    close(dist.variance, (masses * (middles - mean) ** 2).sum(0), 2e-3)
+    close(dist.crps(y), (cdf - (t >= y).double()).square().sum(0) * 1e-3, 1e-3)
+
+
+def test_samples_follow_the_cdf(dist):
+    draws, t = dist.sample((20_000,)), column(dist, -3, 3, 7)
+    assert ((draws[:, None] <= t).double().mean(0) - dist.cdf(t)).abs().max() < 0.015
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("kind", ["none", "mixed"])
+def test_first_and_second_gradients(make, link, kind, device):
+    y = censor(simulate(7, seed=3, device=device)[1], kind)
+    head, eta, _ = make(y, link=link, bounds=(0.4, None) if kind == "none" else None)
+    names = [name for name, _ in head.named_parameters()]
+
+    def loss(eta, *values):
+        return torch.func.functional_call(
+            head, dict(zip(names, values, strict=True)), eta
+        ).log_prob(y)
+
+    inputs = (eta.requires_grad_(), *head.parameters())
+    options = {"fast_mode": True, "nondet_tol": 1e-10}
+    assert gradcheck(loss, inputs, **options) and gradgradcheck(loss, inputs, **options)
+
+
+def test_reductions_and_weights(make):
+    head, eta, y = make()
+    each, counts = -head(eta).log_prob(y), torch.arange(60, device=y.device) % 3
+    close(head.nll(eta, y[:, None], reduction="none"), each)
+    close(head.nll(eta, y, reduction="sum"), each.sum())
+    close(head.nll(eta[:1], y[:1]), each[0])
+    close(head.nll(eta, y, counts), each.repeat_interleave(counts).mean())
+    assert head.nll(eta, y, counts - 1).isnan()
+
+
+def test_a_censored_rows_score_is_its_probability(make):
+    head, eta, y = make()
+    low, high = (
+        y.new_tensor([-math.inf, -1, 1, -math.inf]),
+        y.new_tensor([0, 1, math.inf, math.inf]),
+    )
+    dist = head(eta[:4])
+    close(dist.log_prob(Censored(low, high)).exp(), dist.cdf(high) - dist.cdf(low))
+    close(head.nll(eta, Censored(y, y)), head.nll(eta, y))
+
+
+@pytest.mark.parametrize("link", LINKS)
+def test_an_all_censored_batch_trains(make, link):
+    head, eta, y = make(link=link, bounds=(-1, 2))
+    eta = eta[:4].requires_grad_()
+    loss = head.nll(eta, y.new_tensor([-1, -50, 2, 50]), reduction="none")
+    dist = head(eta)
+    close((-loss).exp(), torch.cat([dist.cdf(-1.0)[:2], 1 - dist.cdf(2 - 1e-10)[2:]]))
+    loss.sum().backward()
+    assert all(each.grad.isfinite().all() for each in (eta, *head.parameters()))
+    assert -1 <= dist.sample((200,)).min() and dist.sample((200,)).max() <= 2
+
+
+@pytest.mark.parametrize("bounds", [None, (-1, 2)])
+def test_bad_batches_never_give_a_finite_loss(make, bounds):
+    head, eta, y = make(bounds=bounds)
+    assert head.nll(eta[:2], y.new_tensor([0.0, math.nan])).isnan()
+    for arguments, message in [
+        ((torch.zeros(60, 77), y), "eta has shape"),
+        ((eta, y[:5]), "y has length 5"),
+        ((eta, y.bfloat16()), "rounds outcomes"),
+        ((eta, y, None, "max"), "reduction"),
+    ]:
+        with pytest.raises(ValueError, match=message):
+            head.nll(*arguments)
+
+
+def test_casts_leave_the_levels_alone(make):
+    head, eta, y = make()
+    for cast in (copy.deepcopy(head).half(), copy.deepcopy(head).bfloat16()):
+        assert torch.equal(cast.levels, head.levels)
+        close(cast.nll(eta.half(), y), head.nll(eta, y), 1e-2)
+
+
+def test_a_state_with_other_levels_loads_and_trains(make, device):
+    saved, eta, y = make(link="cloglog", bounds=(-1, 2))
+    stream = io.BytesIO()
+    torch.save(saved.state_dict(), stream)
+    state = torch.load(io.BytesIO(stream.getvalue()), weights_only=True)
+    other, other_eta, other_y = make(torch.arange(4, device=device))
+    optimiser = torch.optim.SGD(other.parameters(), lr=0.01)
+    graph_from_before = other.nll(other_eta, other_y)
+    other.load_state_dict(state)
+    for loaded in (other, torchcpm.Head.from_state_dict(state)):
+        assert loaded.nll(eta, y) == saved.nll(eta, y)
+    other.nll(eta, y).backward()
+    optimiser.step()
+    assert other.nll(eta, y) < saved.nll(eta, y) and graph_from_before.requires_grad
+
+
+@pytest.mark.parametrize("kind", ["none", "mixed"])
+def test_the_loss_compiles_to_one_graph(make, kind, device):
+    head, eta, y = make(
+        censor(simulate(60, device=device)[1], kind), link="probit", bounds=(0.2, 9)
+    )
+    torch.compiler.reset()
+    compiled = torch.compile(head.nll, fullgraph=True, backend="aot_eager")
+    weights = torch.ones(60, device=device)
+    results = [loss(eta.requires_grad_(), y, weights) for loss in (compiled, head.nll)]
+    close(*results)
+    close(*(torch.autograd.grad(result, eta)[0] for result in results))

@@ -1,0 +1,141 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchcpm
+from tests.support import close, simulate
+from torchcpm.linear.design.rcs import rcs
+
+
+@pytest.fixture
+def data():
+    X, y = simulate(150)
+    return pd.DataFrame(
+        {
+            "y": y,
+            "x": X[:, 1],
+            "g": ["b", "c", "a"] * 50,
+            "code": np.arange(150) % 4,
+            "on": X[:, 0] > 0,
+        }
+    )
+
+
+@pytest.mark.parametrize("intercept", ["", "0 + ", "1 + "])
+def test_categories_and_interactions_equal_a_matrix_built_by_hand(data, intercept):
+    b, c = data["g"] == "b", data["g"] == "c"
+    X = np.c_[data["x"], b, c, data["x"] * b, data["x"] * c]
+    fit = torchcpm.fit_formula(f"y ~ {intercept}x * g", data)
+    close(fit.cov, torchcpm.fit(X, data["y"]).cov)
+    assert fit.names == ["x", "g[T.b]", "g[T.c]", "x:g[T.b]", "x:g[T.c]"]
+
+
+@pytest.mark.parametrize("backend", ["numpy_nullable", "pyarrow"])
+def test_rows_with_missing_values_are_dropped_and_counted(data, backend):
+    gappy = data.convert_dtypes(dtype_backend=backend).assign(unused=None).set_axis([7] * 150)
+    for row, column in enumerate(["y", "x", "g", "on", "code"]):
+        gappy.iloc[row, gappy.columns.get_loc(column)] = None
+    formula = "y ~ rcs(x, 3) + g + on + C(code)"
+    fit = torchcpm.fit_formula(formula, gappy)
+    assert (fit.n, fit.n_dropped) == (145, 5) and "5 dropped" in fit.summary()
+    assert fit.coef_table().equals(torchcpm.fit_formula(formula, data[5:]).coef_table())
+
+
+def test_the_spline_basis_equals_rs():
+    # Hmisc::rcspline.eval(c(1, 2.5, 7, 12), knots = c(2, 4, 6, 10), inclx = TRUE)
+    basis = rcs([1, 2.5, 7, 12], [2, 4, 6, 10])
+    close(basis["nonlinear1"], [0, 0.001953125, 1.921875, 9])
+    close(basis["nonlinear2"], [0, 0, 0.3984375, 3])
+
+
+def test_knots_are_harrells_and_are_remembered(data):
+    knots = np.quantile(data["x"], [0.05, 0.35, 0.65, 0.95]).tolist()
+    fit = torchcpm.fit_formula("y ~ rcs(x, 4)", data)
+    close(fit.beta, torchcpm.fit_formula(f"y ~ rcs(x, knots={knots})", data).beta)
+    close(fit.mean(data[:1]), fit.mean(data)[:1])
+
+
+def test_weights_move_the_knots_as_repeated_rows_do(data):
+    weighted = torchcpm.fit_formula("y ~ rcs(x, 5)", data, weights="code")
+    close(
+        weighted.beta,
+        torchcpm.fit_formula("y ~ rcs(x, 5)", data.loc[data.index.repeat(data["code"])]).beta,
+    )
+
+
+def test_unused_categories_own_order_spaces_and_functions(data):
+    data["my group"] = pd.Categorical(data["g"], ["c", "z", "a", "b"])
+    data["scale"] = data["x"] + 9
+    fit = torchcpm.fit_formula(
+        "log(y) ~ `my group` + half(scale)", data, context={"half": lambda v: v / 2}
+    )
+    assert fit.names == ["my group[T.a]", "my group[T.b]", "half(scale)"]
+    assert len(fit.mean({"my group": "b", "scale": 9})) == 1
+
+
+def test_censored_outcomes(data):
+    data["seen"], data["lab"] = (
+        data["code"] > 0,
+        data["y"].map(lambda y: "<1" if y < 1 else repr(y)),
+    )
+    events = torchcpm.Censored.from_events(data["y"], data["seen"])
+    close(
+        torchcpm.fit_formula("Censored.from_events(y, seen) ~ x", data).beta,
+        torchcpm.fit(data["x"], events).beta,
+    )
+    close(
+        torchcpm.fit_formula("lab ~ x", data).beta,
+        torchcpm.fit_formula("y ~ x", data, bounds=(1, None)).beta,
+    )
+
+
+def test_an_offset_column_is_read_from_new_data(data):
+    fit = torchcpm.fit_formula("y ~ g", data, offset="x")
+    assert fit.mean(data[:3]).equals(fit.mean(data[["g"]][:3], offset=data["x"][:3]))
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda d: d.drop(columns="x"), "no column 'x'"),
+        (lambda d: d.assign(g="new"), "'g' has the unseen category 'new'"),
+        (lambda d: d.assign(code=9), r"C\(code\).*unseen category 9"),
+        (lambda d: d.assign(g=[None, "a"]), "missing values in column 'g'"),
+        (lambda d: d.assign(x=["1", "n/k"]), "'n/k' in row 1"),
+        (lambda d: d.assign(x=-99), r"log\(x \+ 9\)"),
+        (lambda d: d.to_numpy(), "DataFrame"),
+    ],
+)
+def test_bad_new_data_is_named(data, change, message):
+    fit = torchcpm.fit_formula("y ~ log(x + 9) + g + C(code)", data)
+    with pytest.raises(ValueError, match=message):
+        fit.mean(change(data[:2]))
+
+
+@pytest.mark.parametrize(
+    ("formula", "message"),
+    [
+        ("y ~ xx", "no column 'xx'.*Did you mean 'x'"),
+        ("y ~ x +", "cannot be read"),
+        ("x + g", "one outcome"),
+        ("y + x ~ g", "one outcome"),
+        ("g ~ x", "no order"),
+        ("y ~ log(x)", r"missing \(NaN\).*log\(x\)"),
+        ("y ~ nope(x)", "context="),
+        ("y ~ rcs(on, 4)", "distinct knots"),
+        ("y ~ g + offset(x)", "offset="),
+        ("y ~ C(x)", "150 categories.*like an ID"),
+        ("y ~ name", "150 categories"),
+        ("y ~ C(many):C(more)", "the limit is 5,000"),
+        ("y ~ typo", "'oops' in row 4"),
+        ("y ~ same", "one category.*intercept"),
+        ("y ~ when", "dates"),
+    ],
+)
+def test_bad_formulas_and_columns_are_named(data, formula, message):
+    rows = np.arange(150)
+    data = data.assign(name=[f"p{i}" for i in rows], many=rows % 100, more=rows % 99, same="s")
+    data["typo"] = data["x"].astype(object).mask(rows == 4, "oops")
+    data["when"] = pd.date_range("2020", periods=150)
+    with pytest.raises(ValueError, match=message):
+        torchcpm.fit_formula(formula, data)
