@@ -131,7 +131,7 @@ def test_an_all_censored_batch_trains(make, link):
     close((-loss).exp(), torch.cat([dist.cdf(-1.0)[:2], 1 - dist.cdf(2 - 1e-10)[2:]]))
     loss.sum().backward()
     assert all(each.grad.isfinite().all() for each in (eta, *head.parameters()))
-    assert -1 <= dist.sample((200,)).min() and dist.sample((200,)).max() <= 2
+    assert dist.sample((200,)).min() >= -1 and dist.sample((200,)).max() <= 2
 
 
 @pytest.mark.parametrize("bounds", [None, (-1, 2)])

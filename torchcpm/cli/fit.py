@@ -65,12 +65,12 @@ def _with_ordered_outcome(
     cols.require_columns(table, [name], "data")
     if order is None:
         outcome = cols.outcome_column(table[name].dropna())
-        if isinstance(outcome, pd.Series) and not cols.holds_numbers(outcome):
-            if not (isinstance(outcome.dtype, pd.CategoricalDtype) and outcome.dtype.ordered):
-                raise ValueError(
-                    f"The outcome {name!r} is text with no order: {listed(outcome.unique())}. "
-                    "List its categories, lowest first, with --order."
-                )
+        is_text = isinstance(outcome, pd.Series) and not cols.holds_numbers(outcome)
+        if is_text and not getattr(outcome.dtype, "ordered", False):
+            raise ValueError(
+                f"The outcome {name!r} is text with no order: {listed(outcome.unique())}. "
+                "List its categories, lowest first, with --order."
+            )
         return table
     labels = cols.as_labels(table[name])
     cols.require_known(labels, order, "--order")

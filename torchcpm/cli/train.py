@@ -1,6 +1,9 @@
 """``torchcpm train``: LightningCLI on a table."""
 
+import logging
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from typing import Any, NoReturn
 
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -11,6 +14,8 @@ from torchcpm.cli.options import data_path
 from torchcpm.lightning import TableDataModule, TabularCPM
 
 _READER_FLAGS = ("delimiter", "decimal", "encoding", "header-row", "sheet", "missing")
+# Warnings that a user of this command can do nothing about.
+_ADVICE = ("does not have many workers", "CLI's args parameter", "LeafSpec", "tensorboardX")
 
 
 class _Parser(LightningArgumentParser):
@@ -29,10 +34,21 @@ class _Command(LightningCLI):
 
 
 def run(arguments: list[str]) -> int:
-    # These are advice for large data sets and for Lightning's own maintainers.
-    for noise in ("does not have many workers", "LightningCLI's args parameter", "LeafSpec"):
-        warnings.filterwarnings("ignore", f".*{noise}")
+    for advice in _ADVICE:
+        warnings.filterwarnings("ignore", f"(?s).*{advice}")
     try:
+        with _lightning_silenced():
+            command = _prepared(arguments)
+        _train(command.trainer, command.model, command.datamodule, command.config["resume"])
+    except MisconfigurationException as error:
+        raise ValueError(str(error)) from error
+    return 0
+
+
+def _prepared(arguments: list[str]) -> _Command:
+    """Do everything that bad input can make fail."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DeprecationWarning)
         command = _Command(
             TabularCPM,
             TableDataModule,
@@ -42,32 +58,43 @@ def run(arguments: list[str]) -> int:
             auto_configure_optimizers=False,
             trainer_defaults={"max_epochs": 20, "default_root_dir": "runs", "log_every_n_steps": 1},
         )
-        _train(command)
-    except MisconfigurationException as error:
-        raise ValueError(str(error)) from error
-    return 0
+    command.datamodule.data = data_path(command.datamodule.data)
+    command.model.build(command.datamodule)
+    if command.config["resume"] is not None:
+        TabularCPM.load(command.config["resume"])
+    return command
 
 
-def _train(command: _Command) -> None:
-    trainer, model, tables = command.trainer, command.model, command.datamodule
-    tables.data = data_path(tables.data)
-    tables.setup()
-    if not any(each.monitor for each in trainer.checkpoint_callbacks):  # type: ignore[attr-defined]
-        monitor = "val_nll" if len(tables.splits["validation"]) else None
-        best = ModelCheckpoint(filename="best", monitor=monitor)
-        if trainer.checkpoint_callback is not None:
-            trainer.callbacks.insert(-1, best)  # type: ignore[attr-defined]
-    trainer.fit(model, datamodule=tables, ckpt_path=command.config["resume"], weights_only=True)
+def _train(trainer: Any, model: TabularCPM, tables: TableDataModule, resume: str | None) -> None:
+    latest = trainer.checkpoint_callback
+    if latest is not None and latest.monitor is None and len(tables.splits["validation"]):
+        best = ModelCheckpoint(filename="best", monitor="val_nll")
+        trainer.callbacks.insert(trainer.callbacks.index(latest), best)
+    trainer.fit(model, datamodule=tables, ckpt_path=resume, weights_only=True)
     path = getattr(trainer.checkpoint_callback, "best_model_path", "")
+    path = path or getattr(latest, "best_model_path", "")
     if path:
-        model.load_state_dict(TabularCPM.load(path).state_dict())
+        model.load_state_dict(trainer.strategy.load_checkpoint(path, True)["state_dict"])
     if len(tables.splits["test"]):
         trainer.test(model, datamodule=tables)
     if trainer.is_global_zero:
+        sizes = ", ".join(f"{len(rows):,} {name}" for name, rows in tables.splits.items())
+        print(f"Rows: {sizes}; {tables.n_dropped:,} dropped for missing values")
         if model.hparams["linear"] or not model.hparams["hidden"]:
             print(model.coefficients(tables).to_frame().to_string())
         if path:
             print(f"Checkpoint: {path}")
+
+
+@contextmanager
+def _lightning_silenced() -> Iterator[None]:
+    """Keep Lightning's greetings from burying an error message."""
+    previous = logging.root.manager.disable
+    logging.disable(logging.INFO)
+    try:
+        yield
+    finally:
+        logging.disable(previous)
 
 
 def _as_data_option(argument: str) -> str:

@@ -30,7 +30,7 @@ class OutcomeDistribution(Distribution, ABC):
         (torch.Size([2, 5]), torch.Size([7, 5]))
     """
 
-    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}  # type: ignore[misc]
+    arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real
     is_discrete: bool
 

@@ -151,7 +151,8 @@ class Head(nn.Module, ABC):
 
     def forward(self, eta: Any) -> OutcomeDistribution:
         """The outcome's distribution given eta: (n,) for a shift, or (..., in_features)."""
-        eta = as_tensor(eta, "eta")
+        if not isinstance(eta, Tensor):
+            eta = as_tensor(eta, "eta").to(self.shift.device)
         dtype, width = self._result_dtype(eta), self.in_features
         if width == 1 and eta.ndim < 2:
             return self._distribution(eta.double(), None, None, dtype)

@@ -33,10 +33,14 @@ class TableRows(Dataset[Any]):
     def __len__(self) -> int:
         return len(self.x)
 
+    def subset(self, rows: Any) -> "TableRows":
+        weights, offset = (None if v is None else v[rows] for v in (self.weights, self.offset))
+        return TableRows(self.x[rows], self.y[rows], weights, offset)
+
     def __getitem__(self, rows: Any) -> tuple[Any, ...]:
-        parts = (self.x, self.y, self.weights, self.offset)
+        part = self.subset(rows)
         length = 4 if self.offset is not None else 3 if self.weights is not None else 2
-        return tuple(None if part is None else part[rows] for part in parts[:length])
+        return (part.x, part.y, part.weights, part.offset)[:length]
 
     def __getitems__(self, rows: list[int]) -> tuple[Any, ...]:
         return self[torch.tensor(rows, device=self.x.device)]
@@ -124,10 +128,7 @@ class TableDataModule(lightning.LightningDataModule):
             training = table[features].iloc[rows["train"]]
             self.encoder = TableEncoder.learn(training, self.categorical, counts)
         whole = TableRows(self.encoder.encode(table), y, weights, offset)
-        self.splits = {
-            name: TableRows(*(*whole[torch.from_numpy(index)], None, None)[:4])
-            for name, index in rows.items()
-        }
+        self.splits = {name: whole.subset(torch.from_numpy(index)) for name, index in rows.items()}
 
     def use_encoder(self, encoder: TableEncoder) -> None:
         """Encode as a trained model expects, instead of learning from this table."""
@@ -178,14 +179,15 @@ class TableDataModule(lightning.LightningDataModule):
     def _outcome(self, table: pd.DataFrame) -> Outcome:
         column = table[self.outcome]
         self.labels = outcome_labels(column, self.outcome)
+        y: Any
         if self.event is not None:
             y = Censored.from_events(cols.as_numbers(column), cols.as_numbers(table[self.event]))
         elif self.outcome_high is not None:
             y = Censored(cols.as_numbers(column), cols.as_numbers(table[self.outcome_high]))
         else:
             y = cols.outcome_column(column)
-        y = as_training_outcome(y, self.outcome)
-        return y.low if isinstance(y, Censored) and torch.equal(y.low, y.high) else y
+        rows = as_training_outcome(y, self.outcome)
+        return rows.low if isinstance(rows, Censored) and torch.equal(rows.low, rows.high) else rows
 
     def _split(
         self, table: pd.DataFrame, features: Sequence[str], weights: Tensor | None

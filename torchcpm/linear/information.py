@@ -105,7 +105,7 @@ class Evaluator:
         self._product = problem.Z.new_empty(len(problem.Z), longest)
 
     def __call__(self, point: Point, cautious: bool = False) -> Information:
-        """``cautious`` overstates flat or negative curvature, so that a step is short and uphill."""
+        """``cautious`` overstates flat or negative curvature, which gives a safe step."""
         problem, p = self.problem, len(self.problem.Z)
         table = self._table.zero_()
         border, cut_score, excess, coupling = table[:p], table[p], table[p + 1], table[p + 2]

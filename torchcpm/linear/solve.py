@@ -1,14 +1,8 @@
 """Maximise a problem's likelihood: choose a start, settle the support, run a solver."""
 
-from dataclasses import replace
-
-import torch
-from torch import Tensor
-
-from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.lbfgs import lbfgs
 from torchcpm.linear.newton import Report, Solution, newton
-from torchcpm.linear.problem import Point, Problem
+from torchcpm.linear.problem import Problem
 from torchcpm.linear.start import starting_point
 from torchcpm.linear.support import find_support
 

@@ -33,7 +33,7 @@ def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
     try:
         left, right = (
             [[[f.expr, f.eval_method.value] for f in term.factors] for term in side]
-            for side in (parsed.lhs, parsed.rhs)  # type: ignore[attr-defined]
+            for side in (parsed.lhs, parsed.rhs)
         )
         ((outcome,),) = left
     except (AttributeError, ValueError):

@@ -19,7 +19,7 @@ def joint(
     origin, alpha = queries.origin(model), model.cutpoints.values
     jumps = model.levels.values[1:-1].double()
     names, weights = list(model.design.names), [alpha.new_zeros(0, len(alpha))]
-    for number, function in enumerate([h] if callable(h) else h, 1):
+    for number, function in enumerate(h if isinstance(h, Sequence) else [h], 1):
         values = as_finite_vector(
             function(jumps.clone()), f"h{number}(y)", len(jumps), model.device
         )

@@ -1,0 +1,151 @@
+"""Simulated coverage of 95% intervals, and the recovery of beta by a semi-structured model.
+
+python benchmarks/coverage.py [--replicates 1000]
+"""
+
+import argparse
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import expit, logit, ndtr
+from tqdm.auto import trange
+
+import torchcpm
+from torchcpm import Censored
+
+BETA = np.array([1.0, -0.5])
+Random = np.random.Generator
+
+
+def sample(random: Random, n: int) -> tuple[np.ndarray, np.ndarray]:
+    """Logistic errors, and A = log."""
+    X = np.c_[random.integers(0, 2, n), random.normal(size=n)]
+    return X, np.exp(X @ BETA + random.logistic(size=n))
+
+
+def covers(table: pd.DataFrame, truth: Any) -> bool:
+    return bool(((table["lower"] <= truth) & (truth <= table["upper"])).all())
+
+
+def bands(random: Random) -> dict[str, bool]:
+    fit = torchcpm.fit(*sample(random, 1000), bounds=np.exp([-2, 2]))
+    y = np.exp(np.linspace(-2, 2, 4001))
+    return {
+        "band for A over [L, U]": covers(fit.transformation(y, simultaneous=True), np.log(y)),
+        "band for a CDF": covers(fit.cdf([1, 1], y, simultaneous=True), expit(np.log(y) - 0.5)),
+    }
+
+
+def contrasts(random: Random) -> dict[str, bool]:
+    result = {}
+    for n in (100, 1000):
+        fit = torchcpm.fit(*sample(random, n))
+        for name, a, q in (
+            ("medians", 1, 0.5),
+            ("near medians", 0.2, 0.5),
+            ("0.9 quantiles", 1, 0.9),
+        ):
+            truth = np.exp(logit(q)) * (np.exp(a) - 1)
+            table = fit.contrast([a, 0], [0, 0], "quantile", q)
+            result[f"difference of {name}, n = {n}"] = covers(table, truth)
+        result[f"parallel slopes not rejected, n = {n}"] = (
+            fit.parallel_slopes()["p"]["TOTAL"] > 0.05
+        )
+    return result
+
+
+def beta_and_cdf(name: str, fit: torchcpm.Fit, y: float) -> dict[str, bool]:
+    return {
+        f"{name}: beta1": covers(fit.coef_table()[:1], BETA[0]),
+        f"{name}: beta2": covers(fit.coef_table()[1:], BETA[1]),
+        f"{name}: CDF": covers(fit.cdf([0, 0], y), expit(np.log(y))),
+    }
+
+
+def detection_limits(random: Random) -> dict[str, bool]:
+    X, y = sample(random, 500)
+    lower, upper = random.choice([0.3, 1, 2], 500), random.choice([8, 20], 500)
+    rows = Censored.from_limits(y.clip(lower, upper), y < lower, y > upper)
+    return beta_and_cdf("five detection limits", torchcpm.fit(X, rows), 1.5)
+
+
+def intervals(random: Random) -> dict[str, bool]:
+    X, y = sample(random, 500)
+
+    def between(visits: np.ndarray) -> Censored:
+        low = np.where(visits < y[:, None], visits, -np.inf).max(1)
+        return Censored(low, np.where(visits >= y[:, None], visits, np.inf).min(1))
+
+    # A missed visit is one at infinity.
+    schedule = np.where(random.random((500, 6)) < 0.7, [0.3, 0.6, 1.5, 3, 6, 12], np.inf)
+    table = torchcpm.fit(X, between(np.exp(2 * random.normal(size=(500, 3))))).coef_table()
+    return {
+        **beta_and_cdf("scheduled visits", torchcpm.fit(X, between(schedule)), 1.5),
+        "visits at any time: beta1": covers(table[:1], BETA[0]),
+        "visits at any time: beta2": covers(table[1:], BETA[1]),
+    }
+
+
+def clusters(random: Random) -> dict[str, bool]:
+    """100 clusters of 5, whose errors have latent correlation 0.5; x1 is set by cluster."""
+    cluster = np.repeat(np.arange(100), 5)
+    X = np.c_[random.integers(0, 2, 100)[cluster], random.normal(size=500)]
+    latent = (random.normal(size=100)[cluster] + random.normal(size=500)) / np.sqrt(2)
+    y = np.exp(X @ BETA + logit(ndtr(latent)))
+    fit = torchcpm.fit(X, y, bounds=np.exp([-2, 2]), cluster=cluster)
+    grid = np.exp(np.linspace(-2, 2, 2001))
+    return {
+        **beta_and_cdf("clusters", fit, 1.5),
+        "clusters: band for A": covers(fit.transformation(grid, simultaneous=True), np.log(grid)),
+        "clusters: difference of medians": covers(
+            fit.contrast([1, 0], [0, 0], "quantile"), np.e - 1
+        ),
+        "clusters ignored: beta1": covers(torchcpm.fit(X, y).coef_table()[:1], BETA[0]),
+    }
+
+
+def semi_structured(seed: int) -> dict[str, float]:
+    """eta = x1 - x2 / 2 + (x1^2 - 1) + 2 sin(x3), with a network that sees all three."""
+    torch.manual_seed(seed)
+    x = torch.randn(5000, 3)
+    eta = x[:, :2] @ torch.tensor(BETA).float() + x[:, 0] ** 2 - 1 + 2 * x[:, 2].sin()
+    y = eta + torch.rand(5000, dtype=torch.float64).logit()
+    model = torchcpm.SemiStructured([0, 1], [0, 1, 2], torchcpm.mlp(3, [32, 32]))
+    head = torchcpm.CPMHead.from_outcomes(y)
+    optimiser = torch.optim.Adam([*model.parameters(), *head.parameters()], lr=0.02)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, 600)
+    for rows in torch.randint(5000, (600, 256)):
+        optimiser.zero_grad()
+        head.nll(model(x[rows]), y[rows]).backward()
+        optimiser.step()
+        schedule.step()
+    values = [*model.coefficients(x).tolist(), *model.raw_beta.tolist()]
+    return dict(zip(["beta1", "beta2", "raw weight 1", "raw weight 2"], values, strict=True))
+
+
+STUDIES: list[Callable[[Random], dict[str, bool]]] = [
+    bands,
+    contrasts,
+    detection_limits,
+    intervals,
+    clusters,
+]
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--replicates", type=int, default=1000)
+    replicates = parser.parse_args().replicates
+    for study in STUDIES:
+        random = np.random.default_rng(0)
+        results = pd.DataFrame([study(random) for _ in trange(replicates, leave=False)])
+        print(results.agg(["mean", "sem"]).T.round(3).to_string(), flush=True)
+    recovered = pd.DataFrame([semi_structured(seed) for seed in range(max(2, replicates // 50))])
+    print(recovered.agg(["mean", "std"]).T.round(3).to_string())
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,31 @@
+# Times one R peer on data written by peers.py: Rscript peers.R PEER FILE ROWS COLUMNS REPEATS
+# Prints the version, the median seconds, beta and its standard errors, a line each.
+arguments <- commandArgs(trailingOnly = TRUE)
+peer <- arguments[1]
+rows <- as.integer(arguments[3])
+columns <- as.integer(arguments[4])
+values <- matrix(readBin(arguments[2], "double", rows * (columns + 1)), rows)
+X <- values[, -1, drop = FALSE]
+y <- values[, 1]
+
+if (peer == "orm") {
+  # A profile (R_PROFILE_USER) may supply orm.fit and options(rms.version = ...) instead of rms.
+  if (!exists("orm.fit")) suppressMessages(library(rms))
+  version <- getOption("rms.version", as.character(packageVersion("rms")))
+  if (package_version(version) < "7") stop("rms ", version, " is far slower than current rms")
+  fit <- function() {
+    model <- orm.fit(X, y, compstats = FALSE)
+    list(tail(model$coefficients, columns), sqrt(diag(infoMxop(model$info.matrix, i = "x"))))
+  }
+} else {
+  version <- as.character(packageVersion("ordinal"))
+  fit <- function() {
+    model <- ordinal::clm(ordered(y) ~ X)
+    list(model$beta, tail(sqrt(diag(vcov(model))), columns))
+  }
+}
+
+seconds <- numeric(as.integer(arguments[5]))
+for (i in seq_along(seconds)) seconds[i] <- system.time(result <- fit())[["elapsed"]]
+cat(version, median(seconds), sep = "\n")
+for (part in result) cat(sprintf("%.12g", part), "\n")
