@@ -162,6 +162,7 @@ def residual_qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     ax.plot(expected[shown], residuals[order][shown], ".", markersize=3)
     ax.plot([-1, 1], [-1, 1], color="0.3", linestyle="--", linewidth=1)
     ax.set(xlabel="Uniform quantile", ylabel="Probability-scale residual")
+    ax.locator_params(nbins=5)
     return ax
 
 

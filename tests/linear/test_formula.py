@@ -73,6 +73,11 @@ def test_unused_categories_own_order_spaces_and_functions(data):
     assert len(fit.mean({"my group": "b", "scale": 9})) == 1
 
 
+def test_categories_that_differ_only_in_case_are_pointed_out(data):
+    with pytest.warns(UserWarning, match="'A', 'a'"):
+        torchcpm.fit_formula("y ~ g", data.replace({"g": {"b": "A"}}))
+
+
 def test_censored_outcomes(data):
     data["seen"], data["lab"] = (
         data["code"] > 0,

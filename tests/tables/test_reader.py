@@ -1,5 +1,6 @@
 import csv
 import io
+import unicodedata
 
 import numpy as np
 import pandas as pd
@@ -56,6 +57,7 @@ FORMS = {
     "blank rows": PLAIN.replace("\n", "\n\n,,\n"),
     "trailing delimiters": PLAIN.replace("\n", ",\n"),
     "padded": padded(),
+    "decomposed accents": unicodedata.normalize("NFD", PLAIN),
     "sep line": "sep=|\n" + TABLE.to_csv(index=False, sep="|"),
     "xlsx": saved("to_excel", index=False, startrow=2, startcol=1),
     "parquet": saved("to_parquet"),
@@ -132,6 +134,7 @@ def test_declared_missing_codes(read):
         ("a,b\n1,2\n3,4,5\n6,7\n", "row 3 has 3 cells"),
         ("a,b\n1,2\n3\n6,7\n", "row 3 has 1 cells"),
         ('a,b\n1,2\n3,"x\n6,7\n', "never closed"),
+        ("a,b\n1,éé\n2,".encode() + b"\xe9\n", "byte in row 3"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "not an xlsx"),
     ],

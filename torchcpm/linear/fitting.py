@@ -127,9 +127,10 @@ def fit_formula(
     for column in extras.values():
         missing = missing | column.isna().to_numpy()
     if len(data) and missing.all():
+        emptiest = data[[*needed, *named]].isna().sum().idxmax()
         raise ValueError(
             f"data: all {len(data):,} rows have a missing value in a column that the fit uses. "
-            "Drop the emptiest column from the formula."
+            f"Fill or leave out the emptiest, {emptiest!r}."
         )
     used = ~missing
     if weights is not None:

@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -35,7 +36,8 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[Any], name: str) -> No
     wanted = list(wanted)
     missing = [column for column in wanted if column not in frame.columns]
     if missing:
-        close = difflib.get_close_matches(str(missing[0]), [str(c) for c in frame.columns], 1)
+        names = {str(column).casefold(): column for column in frame.columns}
+        close = [names[n] for n in difflib.get_close_matches(str(missing[0]).casefold(), names, 1)]
         hint = f"Did you mean {close[0]!r}?" if close else "Add it, or correct the name."
         raise ValueError(
             f"{name} has no column {listed(missing)}; it has {listed(frame.columns)}. {hint}"
@@ -90,7 +92,15 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return [_label(cell) for cell in column.cat.remove_unused_categories().cat.categories]
     refuse_stray_text(column, remedy)
-    return sorted(as_labels(column).dropna().unique())
+    categories = pd.Series(sorted(as_labels(column).dropna().unique()), dtype=object)
+    alike = categories[categories.map(str.casefold).map(str.strip).duplicated(keep=False)]
+    if len(alike):
+        warnings.warn(
+            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in case "
+            "or spacing. They are kept apart; spell them alike to merge them.",
+            stacklevel=2,
+        )
+    return list(categories)
 
 
 def refuse_stray_text(column: pd.Series, remedy: str) -> None:

@@ -8,6 +8,7 @@ import csv
 import io
 import os
 import re
+import unicodedata
 import zipfile
 from collections import Counter
 from dataclasses import dataclass
@@ -104,16 +105,28 @@ def _decode(content: bytes, encoding: str | None) -> str:
     for name in choices:
         try:
             text = content.decode(name).removeprefix("\ufeff")
-        except UnicodeError:
+        except UnicodeDecodeError as error:
+            # Windows-1252 would accept this too, and garble the part that is UTF-8.
+            if len(choices) > 1 and name == "utf-8" and _mostly_utf8(content):
+                row = content.count(b"\n", 0, error.start) + 1
+                raise ValueError(
+                    f"it is UTF-8 except for a byte in row {row}. Mend that row, or pass --encoding."
+                ) from None
             continue
         except LookupError:
             raise ValueError(f"--encoding {name} is unknown. Try utf-8 or cp1252.") from None
         if "\0" not in text:
-            return text.rstrip("\x1a")
+            return unicodedata.normalize("NFC", text.rstrip("\x1a"))
     raise ValueError(
         f"it is not text in {' or '.join(choices)}. Name its encoding with --encoding, or save it "
         "as CSV, xlsx or Parquet."
     )
+
+
+def _mostly_utf8(content: bytes) -> bool:
+    readable = content.decode("utf-8", "ignore")
+    unreadable = len(content) - len(readable.encode())
+    return sum(not letter.isascii() for letter in readable) > unreadable
 
 
 def _text_lines(text: str, options: ReadOptions) -> tuple[Lines, str]:

@@ -1,0 +1,21 @@
+PYTHON ?= python3
+# The version that the project is developed on. The package itself does not pin torch.
+TORCH ?= torch==2.13.0
+
+.PHONY: demo test lint
+
+demo: .venv-demo/ready
+	.venv-demo/bin/torchcpm fit nhanes --formula "mercury ~ rcs(age, 4) + sex + ethnicity" --bounds 0.2 none
+
+test: .venv-dev/ready
+	.venv-dev/bin/python -m pytest -q -n 2 $(ARGS)
+
+lint: .venv-dev/ready
+	.venv-dev/bin/ruff check .
+	.venv-dev/bin/ruff format --check .
+	.venv-dev/bin/mypy
+
+.venv-%/ready: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --no-compile "$(TORCH)" --editable ".$(if $(filter dev,$*),[dev])"
+	touch $@

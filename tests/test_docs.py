@@ -1,0 +1,72 @@
+"""The manual's snippets, the examples and the benchmarks all run."""
+
+import re
+import runpy
+import shlex
+import shutil
+
+import numpy as np
+import pytest
+
+from tests.support import ROOT
+from torchcpm.cli import main
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+@pytest.fixture(autouse=True)
+def _in_scratch_folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    shutil.copytree(ROOT / "configs", "configs")
+
+
+def script(path):
+    return runpy.run_path(str(ROOT / path))
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
+    text, names = page.read_text("utf-8"), {}
+    for language, code in re.findall(r"```(python|sh)\n(.*?)```", text, re.DOTALL):
+        if language == "python":
+            exec(compile(code, page.name, "exec"), names)
+        for line in code.replace("\\\n", "").splitlines():
+            if language == "sh" and line.startswith("torchcpm "):
+                assert main(shlex.split(line, comments=True)[1:]) == 0, line
+    for target in re.findall(r"\]\((?!http)([^)#]+)", text):
+        assert (page.parent / target).exists(), target
+
+
+def test_a_small_simulation_agrees_with_the_paper(tmp_path):
+    config = {"seed": 0, "replicates": 100, "sizes": [100], "log_bounds": [4, 0.5], "output": "out"}
+    table = script("examples/simulation.py")["main"](config)
+    assert len(table) == 49 and table["distance"].abs().max() < 4
+    assert (tmp_path / "out" / "figure2.png").exists()
+
+
+def test_the_mercury_models_agree():
+    table = script("examples/mercury.py")["main"]()
+    assert table.loc["odds ratio, male"].nunique() == 1
+
+
+def test_substituting_half_the_limit_is_biased():
+    bias = script("examples/detection_limits.py")["main"](30)["bias", "mean"]
+    assert abs(bias["censored"]) < 0.05 < bias["half the limit"]
+
+
+def test_the_deep_examples_learn():
+    assert 0.85 < script("examples/plain_loop.py")["coverage"] < 0.95
+    assert script("examples/lightning_table.py")["main"](epochs=3)["median"].is_monotonic_increasing
+    assert 0.8 < script("examples/digits.py")["main"](epochs=3)["test_coverage_90"] < 0.99
+
+
+def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    speed = script("benchmarks/speed.py")
+    row = speed["fit_case"](200, 2, 4, str(device))
+    assert all(value < 1e-3 for name, value in row.items() if name.endswith("differs by"))
+    assert row["L-BFGS evaluations"] <= 60 and len(speed["inference"](1200, str(device))) == 11
+    rows = np.random.default_rng(0).normal(size=(220, 3))
+    assert script("benchmarks/accuracy.py")["score_torchcpm"](rows[:20], rows[20:])["CRPS"] < 1
+    for study in script("benchmarks/coverage.py")["STUDIES"]:
+        assert np.mean(list(study(np.random.default_rng(0)).values())) >= 0.5
