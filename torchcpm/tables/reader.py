@@ -110,7 +110,7 @@ def _decode(content: bytes, encoding: str | None) -> str:
             if len(choices) > 1 and name == "utf-8" and _mostly_utf8(content):
                 row = content.count(b"\n", 0, error.start) + 1
                 raise ValueError(
-                    f"it is UTF-8 except for a byte in row {row}. Mend that row, or pass --encoding."
+                    f"it is UTF-8 except for a byte in row {row}. Mend it, or pass --encoding."
                 ) from None
             continue
         except LookupError:
