@@ -5,7 +5,7 @@ import torch
 from matplotlib import pyplot
 
 import torchcpm
-from tests.support import close, simulate
+from tests.support import censor, close, simulate
 from torchcpm import plots
 
 X, Y = simulate(2000)
@@ -20,6 +20,13 @@ def test_each_plot_draws_the_fits_own_numbers_on_the_given_axes():
     close(mean, fit.mean({"x": x, "g": DATA["g"].mode()[0]})["estimate"])
     y, cdf = plots.cdf(fit, DATA[:2], ax=axes[2]).lines[1].get_data()
     close(cdf, fit.cdf(DATA[1:2], y)["estimate"])
+
+
+def test_a_median_is_drawn_inside_intervals_but_not_in_a_censored_end():
+    blurred = torchcpm.fit(X[:200], censor(Y[:200], "interval"))
+    assert np.isfinite(plots.effect(blurred, "x2").lines[0].get_ydata()).all()
+    median = plots.effect(torchcpm.fit(X, Y, bounds=(1, None)), "x2").lines[0].get_ydata()
+    assert np.isnan(median[-1]) and np.nanmin(median) > 1
 
 
 def test_labels_stay_text():

@@ -63,7 +63,7 @@ def effect(
 
     Args:
         of: ``"median"``, ``"quantile"``, ``"exceedance"``, ``"mean"``, ``"trimmed_mean"`` or
-            ``"restricted_mean"``. A quantile is not drawn where it falls in a censored mass.
+            ``"restricted_mean"``. A quantile is not drawn where it falls in a censored end.
         at: That method's own argument: its q, y, bounds or tau.
         by: Draw a curve for each category of this predictor, or for its least and greatest value.
         values: The predictor's values (m,); by default, its whole range.
@@ -82,8 +82,10 @@ def effect(
         "trimmed_mean": f"Trimmed mean {outcome}",
         "restricted_mean": f"Restricted mean {outcome}",
     }
-    if of not in titles or (of in ("quantile", "exceedance") and at is None):
-        raise ValueError(f"of is {of!r}. Use one of {', '.join(titles)}; the second two need at=.")
+    if of not in titles:
+        raise ValueError(f"of is {of!r}. Use one of {', '.join(titles)}.")
+    if of in ("quantile", "exceedance") and at is None:
+        raise ValueError(f"of={of!r} needs at=: the quantile's q, or the y to be exceeded.")
     ax, model = _axes(ax), fit._model
     grid = typical.observed_range(model, predictor, 100) if values is None else values
     categorical = isinstance(grid, list) if values is None else isinstance(grid[0], str)
@@ -228,11 +230,14 @@ def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.Da
         )
         outcome_axes.set_yticks(range(len(fit.labels)), [_plain(label) for label in fit.labels])
     drawn = drawn.astype(float)
-    return (
-        drawn.assign(estimate=drawn["estimate"].mask(table["censored"]))
-        if "censored" in table
-        else drawn
-    )
+    if outcome_axes is None:
+        return drawn
+    levels = fit._model.levels
+    ends = [float(levels.values[0])] * levels.open_below + [
+        float(levels.values[-1])
+    ] * levels.open_above
+    unknown = table["censored"] & drawn["estimate"].isin(ends)
+    return drawn.assign(estimate=drawn["estimate"].mask(unknown))
 
 
 def _shade(ax: Axes, x: Any, table: pd.DataFrame, line: Any, alpha: float, **style: Any) -> None:

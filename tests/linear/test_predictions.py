@@ -201,3 +201,17 @@ def test_row_labels_empty_tables_and_bad_arguments():
     ]:
         with pytest.raises(ValueError, match=message):
             call()
+
+
+@pytest.mark.parametrize("kind", ["interval", "status"])
+def test_a_quantile_stays_in_the_interval_that_holds_it(kind):
+    X, y = simulate(80)
+    rows = censor(y, kind)
+    fit, q = torchcpm.fit(X, rows), np.linspace(0, 1, 201)
+    table, top = fit.quantile(X[:1], q), fit.quantile(X[:1], q, method="discrete")["estimate"]
+    starts = np.sort(rows.low.numpy())
+    inside = table["censored"] & (top > top.min()) & (top < top.max())
+    bottom = starts[np.searchsorted(starts, top[inside]) - 1]
+    assert inside.any() and table["estimate"][inside].between(bottom, top[inside]).all()
+    assert table["estimate"].is_monotonic_increasing
+    assert table["estimate"].between(table["lower"], table["upper"]).all()

@@ -93,14 +93,26 @@ class _Curve(NamedTuple):
         edges, cdf = self.model.cutpoints.padded(), self.model.link.cdf
         start, end = cdf(edges[cell] + below - eta), cdf(edges[cell + 1] + above - eta)
         share = ((q - start) / (end - start)).nan_to_num(0).clamp(0, 1)
-        return self._knot(cell, eta).lerp(self._knot(cell + 1, eta), share)
+        left, right = self._knot(cell, eta), self._knot(cell + 1, eta)
+        # A censored cell's mass is known to lie within its own interval.
+        within = censored_cells(self.model)[cell]
+        low, high = self._ends(cell)
+        return torch.where(within, low.lerp(high, share), left.lerp(right, share))
 
     def _knot(self, edge: Tensor, eta: Tensor) -> Tensor:
-        values, alpha = self.model.levels.values.double(), self.model.cutpoints.values
+        alpha = self.model.cutpoints.values
         inner = alpha[(edge - 1).clamp(0, len(alpha) - 1)]
         first, own, last = (self.model.link.cdf(a - eta) for a in (alpha[0], inner, alpha[-1]))
         weight = ((own - first) / (last - first)).nan_to_num(0)
-        return values[(edge - 1).clamp(min=0)].lerp(values[edge.clamp(max=len(alpha))], weight)
+        below, above = (edge - 1).clamp(min=0), edge.clamp(max=len(alpha))
+        return self._ends(below)[1].lerp(self._ends(above)[0], weight)
+
+    def _ends(self, cell: Tensor) -> tuple[Tensor, Tensor]:
+        """The interval that holds a cell's mass; for an open end, just its bound."""
+        high, starts = self.model.levels.values[cell].double(), self.model.starts
+        if starts is None:
+            return high, high
+        return torch.where(starts[cell].isfinite(), starts[cell].double(), high), high
 
 
 class _Band(NamedTuple):
