@@ -25,7 +25,9 @@ if (peer == "orm") {
   }
 }
 
-seconds <- numeric(as.integer(arguments[5]))
-for (i in seq_along(seconds)) seconds[i] <- system.time(result <- fit())[["elapsed"]]
+seconds <- numeric()
+while (length(seconds) < as.integer(arguments[5]) && sum(seconds) < 15) {
+  seconds <- c(seconds, system.time(result <- fit())[["elapsed"]])
+}
 cat(version, median(seconds), sep = "\n")
 for (part in result) cat(sprintf("%.12g", part), "\n")

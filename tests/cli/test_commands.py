@@ -106,6 +106,26 @@ def test_text_categories_are_ordered_by_a_flag_and_written_as_text(run):
     assert set(pd.read_csv("out")["q0.99"]) == {"'=high"}
 
 
+def test_codes_keep_their_spelling_from_fit_to_prediction(run):
+    rows = np.arange(len(TIES))
+    data = TIES.assign(
+        code=np.array(["250.1", "250.10", "07"])[rows % 3],
+        row=[f"{i:05}" for i in rows],
+        pain=np.where(TIES["y"] > 3, "2", np.where(TIES["y"] > 1, "1", "none")),
+    )
+    data.to_csv("codes.csv", index=False)
+    data[1::3].to_csv("new.csv", index=False)
+    order = ["none", "1", "2"]
+    run("fit", "codes.csv", "--formula", "pain ~ C(code)", "--order", *order, "--save", "m")
+    out = run("predict", "m", "new.csv", "--exceedance", "none", "--keep", "row")[1]
+    table = pd.read_csv(io.StringIO(out), dtype={"data_row": str})
+    fit = torchcpm.fit_formula(
+        "pain ~ C(code)", data.assign(pain=pd.Categorical(data["pain"], order, True))
+    )
+    close(table["above_none"], fit.exceedance(data[1::3], "none")["estimate"])
+    assert list(table["data_row"]) == list(data["row"][1::3])
+
+
 @pytest.mark.filterwarnings("default::torchcpm.ConvergenceWarning")
 def test_separation_warns_and_fails(run):
     status, out, err = run("fit", "ties.csv", "--formula", "y ~ top", "--json")
@@ -120,6 +140,8 @@ def test_separation_warns_and_fails(run):
         (["fit", "ties.csv", "--formula", "y ~ typo"], "'oops' in row 7"),
         (["fit", "ties.csv", "--formula", "typo ~ x1"], "'oops' in row 7"),
         (["fit", "ties.csv", "--formula", "y ~ age"], "no column 'age'"),
+        (["fit", "ties.csv", "--formula", "u ~ v"], "--header-row"),
+        (["fit", "ties.csv", "--formula", "grade ~ x1", "--order", "a", "a"], "repeats"),
         (["fit", "ties.csv", "--formula", "y ~ ("], "cannot be read"),
         (["fit", "ties.csv", "--formula", "grade ~ x1"], "--order"),
         (["fit", "ties.csv", "--formula", "y ~ x1", "--bounds", "-inf", "top"], "--bounds"),

@@ -73,6 +73,66 @@ def test_unused_categories_own_order_spaces_and_functions(data):
     assert len(fit.mean({"my group": "b", "scale": 9})) == 1
 
 
+@pytest.mark.parametrize(
+    ("a", "b"),
+    [
+        ("CD4 #", "CD4 %"),
+        ("dose mg", "dose_mg"),
+        ("\u00b5g", "m\u00b2"),
+        ("class", "wt.kg"),
+        ("it's", 'a"b'),
+    ],
+)
+def test_any_column_name_works_inside_a_call(data, a, b, tmp_path):
+    data = data.assign(a=data["x"], b=np.sin(np.arange(150)) * 9)
+    template = "y ~ rcs({0}, 3) + rcs({1}, 3) + g + {0}:{1} + I({0} * {1}**2)"
+    plain = torchcpm.fit_formula(template.format("a", "b"), data)
+    renamed = data.rename(columns={"a": a, "b": b})
+    torchcpm.fit_formula(template.format(f"`{a}`", f"`{b}`"), renamed).save(tmp_path / "fit")
+    fit = torchcpm.load(tmp_path / "fit")
+    close(fit.mean(renamed[:3]), plain.mean(data[:3]))
+    close(fit.anova(), plain.anova())
+    assert fit.names[0] == f"rcs(`{a}`, 3)[linear]" and f"{a}:{b}" in fit.names
+
+
+def test_names_with_dots_need_no_backticks(data):
+    data = data[["y", "x", "g"]].set_axis(["y.1", "wt.kg", "class"], axis=1)
+    fit = torchcpm.fit_formula("log(y.1) ~ abs(wt.kg) + C(class) + I(Q('wt.kg')**2)", data)
+    assert fit.names[:2] == ["abs(`wt.kg`)", "C(`class`)[T.b]"]
+    assert torchcpm.fit_formula("y.1 ~ .", data).names == ["wt.kg", "class[T.b]", "class[T.c]"]
+
+
+def test_flags_and_numeric_categories_behave_as_they_do_in_pandas(data):
+    data["k"] = pd.Categorical(data["code"])
+    fit = torchcpm.fit_formula("y ~ I(~on) + I(on & (k == 2)) + C(k, contr.treatment(3))", data)
+    X = np.c_[
+        ~data["on"], data["on"] & (data["code"] == 2), pd.get_dummies(data["code"])[[0, 1, 2]]
+    ]
+    close(fit.beta, torchcpm.fit(X, data["y"]).beta)
+    assert len(fit.mean(fit.typical_rows(k=[1.0, 2]))) == 2
+
+
+@pytest.mark.parametrize("term", ["I(x - np.mean(x))", "I(x > x.median())", "I(x / x.max())"])
+def test_a_term_that_pools_rows_fits_but_does_not_predict(data, term):
+    fit = torchcpm.fit_formula(f"y ~ {term}", data)
+    with pytest.raises(ValueError, match=r"depends on the other rows.*center"):
+        fit.mean(data[:2])
+
+
+def test_a_blank_end_is_not_dropped_with_its_censored_row(data):
+    data["high"] = data["y"].mask(data["y"] > 9)
+    with pytest.raises(ValueError, match=r"One end.*inf"):
+        torchcpm.fit_formula("Censored(y, high) ~ x", data)
+
+
+def test_an_outcome_of_small_integers_does_not_overflow(data):
+    data["a"] = (data["y"].rank() + 50).astype("uint8")
+    close(
+        torchcpm.fit_formula("I(a * a - 9000) ~ x", data).beta,
+        torchcpm.fit_formula("y ~ x", data).beta,
+    )
+
+
 def test_categories_that_differ_only_in_case_are_pointed_out(data):
     with pytest.warns(UserWarning, match="'A', 'a'"):
         torchcpm.fit_formula("y ~ g", data.replace({"g": {"b": "A"}}))
@@ -97,6 +157,8 @@ def test_censored_outcomes(data):
 def test_an_offset_column_is_read_from_new_data(data):
     fit = torchcpm.fit_formula("y ~ g", data, offset="x")
     assert fit.mean(data[:3]).equals(fit.mean(data[["g"]][:3], offset=data["x"][:3]))
+    with pytest.raises(ValueError, match="another order"):
+        fit.mean(data[:3], offset=data["x"][2::-1])
 
 
 @pytest.mark.parametrize(
@@ -133,6 +195,11 @@ def test_bad_new_data_is_named(data, change, message):
         ("y ~ name", "150 categories"),
         ("y ~ C(many):C(more)", "the limit is 5,000"),
         ("y ~ typo", "'oops' in row 4"),
+        ("log(typo) ~ x", "'oops' in row 4"),
+        ("y ~ share", "look like numbers"),
+        ("y ~ day", "look like numbers or dates"),
+        ("y ~ traces", "'<0.1'"),
+        ("y ~ factor(g)", r"Write C\(x\)"),
         ("y ~ same", "one category.*intercept"),
         ("y ~ when", "dates"),
     ],
@@ -141,6 +208,11 @@ def test_bad_formulas_and_columns_are_named(data, formula, message):
     rows = np.arange(150)
     data = data.assign(name=[f"p{i}" for i in rows], many=rows % 100, more=rows % 99, same="s")
     data["typo"] = data["x"].astype(object).mask(rows == 4, "oops")
+    data["share"], data["day"] = (
+        [f"{i % 30}%" for i in rows],
+        [f"2020-01-{i % 28 + 1:02}" for i in rows],
+    )
+    data["traces"] = np.where(rows < 140, "<0.1", rows.astype(str))
     data["when"] = pd.date_range("2020", periods=150)
     with pytest.raises(ValueError, match=message):
         torchcpm.fit_formula(formula, data)

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from torchcpm.tables.reader import ReadOptions, read_table
+from torchcpm.tables.reader import ReadOptions, TableFile
 from torchcpm.tables.writer import csv_text
 
 TABLE = pd.DataFrame(
@@ -23,10 +23,10 @@ PLAIN = TABLE.to_csv(index=False)
 
 @pytest.fixture
 def read(tmp_path):
-    def read(content, **options):
+    def read(content, labels=None, wanted=(), **options):
         path = tmp_path / "table"
         path.write_bytes(content.encode() if isinstance(content, str) else content)
-        return read_table(path, ReadOptions(**options))
+        return TableFile(path, ReadOptions(**options), wanted).table(labels)
 
     return read
 
@@ -50,6 +50,7 @@ FORMS = {
     "quoted decimal commas": TABLE.to_csv(index=False, decimal=","),
     "index": TABLE.to_csv(),
     "all quoted": TABLE.to_csv(index=False, quoting=csv.QUOTE_ALL),
+    "write.table": TABLE.set_axis(range(1, 5)).to_csv(sep="\t", index_label=False),
     "CRLF": PLAIN.replace("\n", "\r\n"),
     "CR": PLAIN.replace("\n", "\r"),
     "titles": "Study 7\nExported by A, B\n\n" + PLAIN,
@@ -80,7 +81,7 @@ def test_a_table_reads_the_same_however_it_was_saved(read, form):
 def test_floats_come_back_exactly(tmp_path_factory, values, style):
     path = tmp_path_factory.mktemp("floats") / "table"
     pd.DataFrame({"a": values, "b": 0.5}).to_csv(path, index=False, sep=style[0], decimal=style[1])
-    assert read_table(path)["a"].tolist() == values
+    assert TableFile(path).table()["a"].tolist() == values
 
 
 def test_rows_are_labelled_by_line_and_a_stray_word_stays_visible(read):
@@ -98,6 +99,7 @@ def test_large_integers_stay_exact(read):
     [
         ('a,b\n"1,234",1\n"2,500",2\n', "'1,234'.*row 2.*--decimal", {"decimal": "."}, 1234),
         ("a;b\n1.234;1\n2.500;2\n", "'1.234'.*--decimal", {"decimal": ","}, 1234),
+        ("a\tb\n1.029\t1\n850\t2\n990\t3\n", "'1.029'.*--decimal", {"decimal": ","}, 1029),
         ("a;b\n1,5;1.5\n2;2\n", "mixes decimal marks", {"decimal": ","}, 1.5),
         ("1,2\n3,4\n5,6\n", "--header-row", {"header_row": 1}, 3),
         ("a,b\n1,Ѓ\n".encode("cp1251"), "--encoding", {"encoding": "cp1251"}, 1),
@@ -135,6 +137,9 @@ def test_declared_missing_codes(read):
         ("a,b\n1,2\n3\n6,7\n", "row 3 has 1 cells"),
         ('a,b\n1,2\n3,"x\n6,7\n', "never closed"),
         ("a,b\n1,éé\n2,".encode() + b"\xe9\n", "byte in row 3"),
+        ('a,b\n1,"x\n2,y\n3,z"\n4,w\n', "quote in row 2 closes only in row 4"),
+        ('a,b,c\n1,"x,5\n2,y",6\n4,w,7\n', "quote in row 2 closes only in row 3"),
+        (FORMS["xlsx"][:900] + bytes(300) + FORMS["xlsx"][1200:], "damaged"),
         (b"PAR1 and no more", "damaged"),
         (b"PK\x03\x04 and no more", "not an xlsx"),
     ],
@@ -144,9 +149,47 @@ def test_broken_files_are_refused(read, content, message):
         read(content)
 
 
+def test_a_real_cell_of_several_lines_is_kept(read):
+    assert read('a,b\n1,"seen, well\nsent home, at 5"\n2,x\n')["a"].tolist() == [1, 2]
+
+
+def test_parquet_takes_declared_missing_codes(read):
+    table = read(FORMS["parquet"], missing=("30", "-2.25", "None"))
+    assert table.isna().sum().tolist() == [2, 1, 1] and table["n"].dtype == "Int64"
+
+
+@pytest.mark.parametrize(
+    ("cells", "known", "expected"),
+    [
+        (["250.1", "250.10", "NA"], [], ["250.1", "250.10", None]),
+        (["01", "1", "-"], [], ["01", "1", None]),
+        (["< 40", "50", "60"], [], ["< 40", "50", "60"]),
+        (["None", "1", "2"], [], ["None", "1", "2"]),
+        (["TRUE", "FALSE", ""], ["FALSE", "TRUE"], ["TRUE", "FALSE", None]),
+        (["NA", "EU", "EU"], ["EU", "NA"], ["NA", "EU", "EU"]),
+        (["10", "2,0", "2,0"], [], [10, 2, 2]),
+    ],
+)
+def test_codes_are_neither_merged_nor_dropped(read, cells, known, expected):
+    content = "a;b\n" + "".join(f"{cell};1,5\n" for cell in cells)
+    column = read(content, {"a": known})["a"]
+    assert [None if pd.isna(cell) else cell for cell in column] == expected
+
+
+def test_a_usual_missing_code_can_be_exempted(read):
+    assert read("a,b\nNA,1\nZA,2\n", not_missing=("NA",))["a"].tolist() == ["NA", "ZA"]
+
+
+@pytest.mark.parametrize(
+    "content", ["Study 7,draft\ny,g\n1,a\n2,b\n", "y,g,\n1,a,seen\n2,b,lost\n"]
+)
+def test_the_wanted_names_find_the_header(read, content):
+    assert read(content, wanted=["y", "g"]).to_dict("list") == {"y": [1, 2], "g": ["a", "b"]}
+
+
 def test_written_text_cannot_become_a_formula():
-    table = pd.DataFrame({"=name": ["=1+1", " @x", "-y", "a;=b", "ok"], "value": -1.5})
+    table = pd.DataFrame({"=name": ["=1+1", " @x", "-1+y", "a;=b", "-2"], "value": -1.5})
     header, *rows = csv.reader(io.StringIO(csv_text(table)))
     assert header[0] == "'=name" and rows[0][1] == "-1.5"
-    assert [row[0] for row in rows] == ["'=1+1", "' @x", "'-y", "a;=b", "ok"]
+    assert [row[0] for row in rows] == ["'=1+1", "' @x", "'-1+y", "a;=b", "-2"]
     assert '"a;=b"' in csv_text(table)

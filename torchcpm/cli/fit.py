@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from torchcpm.arrays import listed
-from torchcpm.cli.options import add_table_arguments, require_new_file, table_from
+from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
 from torchcpm.linear import Fit, fit_formula
+from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import parse_formula
 from torchcpm.links import LINKS
 from torchcpm.tables import columns as cols
@@ -40,7 +41,7 @@ def add_command(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     require_new_file("--save", options.save, options.data)
-    table = _with_ordered_outcome(table_from(options), options.formula, options.order)
+    table = _read(options)
     bounds = options.bounds and [_bound(text, options.order) for text in options.bounds]
     passed = ("link", "weights", "offset", "cluster", "robust", "ridge", "solver", "device")
     fit = fit_formula(
@@ -56,10 +57,20 @@ def run(options: argparse.Namespace) -> int:
     return 0 if fit.converged else NOT_CONVERGED
 
 
-def _with_ordered_outcome(
-    table: pd.DataFrame, formula: str, order: list[str] | None
-) -> pd.DataFrame:
-    name = parse_formula(formula, list(table.columns)).outcome[0]
+def _read(options: argparse.Namespace) -> pd.DataFrame:
+    file = open_table(options, names_in(options.formula))
+    formula = parse_formula(options.formula, file.columns)
+    labels: dict[str, list[str]] = {
+        name: [] for name in (*formula.marked_categorical, options.cluster)
+    }
+    if options.order:
+        if len(set(options.order)) < len(options.order):
+            raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
+        labels[formula.outcome[0]] = options.order
+    return _with_ordered_outcome(file.table(labels), formula.outcome[0], options.order)
+
+
+def _with_ordered_outcome(table: pd.DataFrame, name: str, order: list[str] | None) -> pd.DataFrame:
     if order is None and name not in table.columns:
         return table
     cols.require_columns(table, [name], "data")

@@ -3,13 +3,12 @@
 import argparse
 import os
 import re
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any, NoReturn
 
-import pandas as pd
-
 from torchcpm.datasets import NHANES_PATH
-from torchcpm.tables.reader import ReadOptions, read_table
+from torchcpm.tables.reader import ReadOptions, TableFile
 
 
 class Parser(argparse.ArgumentParser):
@@ -31,13 +30,16 @@ def add_table_arguments(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--header-row", type=int, metavar="N", help="the row of names, from 1")
     group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
     group.add_argument("--missing", nargs="+", default=[], metavar="CODE", help="such as -999")
+    group.add_argument(
+        "--not-missing", nargs="+", default=[], metavar="CODE", help="such as NA, for Namibia"
+    )
 
 
 def data_path(name: Any) -> Any:
     return NHANES_PATH if name == "nhanes" and not Path(name).is_file() else name
 
 
-def table_from(options: argparse.Namespace) -> pd.DataFrame:
+def open_table(options: argparse.Namespace, wanted: Collection[str]) -> TableFile:
     reading = ReadOptions(
         options.delimiter,
         options.decimal,
@@ -45,8 +47,9 @@ def table_from(options: argparse.Namespace) -> pd.DataFrame:
         options.header_row,
         options.sheet,
         tuple(options.missing),
+        tuple(options.not_missing),
     )
-    return read_table(data_path(options.data), reading)
+    return TableFile(data_path(options.data), reading, wanted)
 
 
 def require_new_file(flag: str, target: str | None, *inputs: str) -> None:

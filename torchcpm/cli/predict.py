@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ import pandas as pd
 import torch
 
 from torchcpm import archive
-from torchcpm.cli.options import add_table_arguments, require_new_file, table_from
+from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
 from torchcpm.files import replacing
-from torchcpm.linear import load
+from torchcpm.linear import Fit, load
+from torchcpm.linear.design import FormulaDesign
 from torchcpm.outcomes import label_codes
 from torchcpm.tables import columns as cols
 from torchcpm.tables.writer import csv_text
+
+_NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 
 
 def add_command(commands: Any) -> None:
@@ -37,11 +41,13 @@ def add_command(commands: Any) -> None:
 
 def run(options: argparse.Namespace) -> int:
     require_new_file("--output", options.output, options.data, options.model)
-    predictions = _from_fit if archive.holds_document(options.model) else _from_checkpoint
-    table = table_from(options)
+    predictions, variables = _open_model(options)
+    file = open_table(options, [*variables, *options.keep])
+    table = file.table({name: known for name, known in variables.items() if known})
     cols.require_columns(table, options.keep, "data")
+    kept = file.as_written(list(dict.fromkeys(options.keep))).reset_index(drop=True)
     result = pd.DataFrame({"row": table.index, **predictions(options, table)})
-    kept = table[options.keep].reset_index(drop=True)
+    kept = kept.rename(columns=lambda name: f"data_{name}" if name in result else name)
     text = csv_text(pd.concat([kept, result], axis=1))
     if options.output is None:
         sys.stdout.write(text)
@@ -51,8 +57,26 @@ def run(options: argparse.Namespace) -> int:
     return 0
 
 
-def _from_fit(options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
-    fit = load(options.model, options.device, trust_formula=options.trust_formula)
+def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] | None]]:
+    """What makes the predictions, and the columns that it reads, with any categories."""
+    if archive.holds_document(options.model):
+        fit = load(options.model, options.device, trust_formula=options.trust_formula)
+        design = fit._model.design
+        variables = (
+            design.variables if isinstance(design, FormulaDesign) else dict.fromkeys(design.names)
+        )
+        return partial(_from_fit, fit), variables
+    from torchcpm.lightning import TabularCPM
+
+    model = TabularCPM.load(options.model, options.device)
+    assert model.encoder is not None
+    return partial(_from_checkpoint, model), model.encoder.categories
+
+
+def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
+    levels = fit._model.levels
+    if options.mean and (fit.labels or levels.open_below or levels.open_above):
+        raise ValueError(_NO_MEAN)
     shared = {"level": None if options.no_intervals else options.level, "offset": options.offset}
     parts = {_quantile_name(q): fit.quantile(table, q, **shared) for q in options.quantiles}
     for text in options.exceedance:
@@ -68,13 +92,12 @@ def _from_fit(options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any
 
 
 @torch.no_grad()
-def _from_checkpoint(options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
-    from torchcpm.lightning import TabularCPM
-
-    model = TabularCPM.load(options.model, options.device)
+def _from_checkpoint(
+    model: Any, options: argparse.Namespace, table: pd.DataFrame
+) -> dict[str, Any]:
     dist, head, labels = model.predict_distribution(table), model.head, model.labels
     if options.mean and (labels or not head.has_mean):
-        raise ValueError("--mean: a censored or categorical outcome has none. Use --quantiles.")
+        raise ValueError(_NO_MEAN)
     if not all(0 <= q <= 1 for q in options.quantiles):
         raise ValueError("--quantiles are probabilities. Use numbers from 0 to 1.")
     columns = {}

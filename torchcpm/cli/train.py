@@ -13,7 +13,15 @@ from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torchcpm.cli.options import data_path
 from torchcpm.lightning import TableDataModule, TabularCPM
 
-_READER_FLAGS = ("delimiter", "decimal", "encoding", "header-row", "sheet", "missing")
+_READER_FLAGS = (
+    "delimiter",
+    "decimal",
+    "encoding",
+    "header-row",
+    "sheet",
+    "missing",
+    "not-missing",
+)
 # Warnings that a user of this command can do nothing about.
 _ADVICE = ("does not have many workers", "CLI's args parameter", "LeafSpec", "tensorboardX")
 
@@ -102,5 +110,5 @@ def _as_data_option(argument: str) -> str:
     flag, equals, value = argument.partition("=")
     if flag.removeprefix("--") not in _READER_FLAGS or not flag.startswith("--"):
         return argument
-    plus = "+" if flag == "--missing" else ""
+    plus = "+" if flag.endswith("missing") else ""
     return f"--data.{flag[2:].replace('-', '_')}{plus}{equals}{value}"

@@ -17,7 +17,7 @@ from torchcpm.censored import Censored
 from torchcpm.outcomes import Outcome, as_training_outcome, outcome_labels
 from torchcpm.tables import columns as cols
 from torchcpm.tables.encoder import TableEncoder
-from torchcpm.tables.reader import ReadOptions, read_table
+from torchcpm.tables.reader import ReadOptions, TableFile
 
 _CPU = torch.device("cpu")
 
@@ -62,7 +62,7 @@ class TableDataModule(lightning.LightningDataModule):
         cluster: A column whose rows must stay together in one split.
         validation_fraction, test_fraction: The shares held out.
         seed: Fixes the split, and the order of each epoch's batches.
-        delimiter, decimal, encoding, header_row, sheet, missing: Settle an ambiguous file.
+        delimiter, decimal, encoding, header_row, sheet, missing, not_missing: How to read a file.
 
     Example:
         >>> from torchcpm.lightning import TableDataModule
@@ -94,6 +94,7 @@ class TableDataModule(lightning.LightningDataModule):
         header_row: int | None = None,
         sheet: str | None = None,
         missing: list[str | float] | None = None,
+        not_missing: list[str] | None = None,
     ) -> None:
         super().__init__()
         if min(validation_fraction, test_fraction) < 0 or validation_fraction + test_fraction >= 1:
@@ -106,7 +107,9 @@ class TableDataModule(lightning.LightningDataModule):
         self.fractions = validation_fraction, test_fraction
         self.batch_size, self.seed = batch_size, seed
         codes = tuple(str(code) for code in missing or ())
-        self.read_options = ReadOptions(delimiter, decimal, encoding, header_row, sheet, codes)
+        self.read_options = ReadOptions(
+            delimiter, decimal, encoding, header_row, sheet, codes, tuple(not_missing or ())
+        )
         self.splits: dict[str, TableRows] = {}
         self.encoder: TableEncoder | None = None
 
@@ -157,24 +160,31 @@ class TableDataModule(lightning.LightningDataModule):
         )
 
     def _complete_rows(self) -> tuple[pd.DataFrame, list[str]]:
-        is_path = isinstance(self.data, str | os.PathLike)
-        table = (
-            read_table(self.data, self.read_options)
-            if is_path
-            else cols.as_frame(self.data, "data")
-        )
         outcomes = [name for name in (self.outcome, self.event, self.outcome_high) if name]
         roles = outcomes + [name for name in (self.weights, self.offset, self.cluster) if name]
+        table = self._read([*(self.features or ()), *roles])
         features = self.features or [name for name in table.columns if name not in roles]
         if leaked := [name for name in features if name in outcomes]:
             raise ValueError(f"features includes the outcome {listed(leaked)}. Remove it.")
         used = list(dict.fromkeys([*features, *roles]))
         cols.require_columns(table, [*used, *self.categorical], "data")
+        if self.outcome_high is not None:
+            cols.require_both_ends(table[[self.outcome, self.outcome_high]])
         complete = table[used].dropna()
         self.n_dropped = len(table) - len(complete)
         if self.n_dropped:
             rank_zero_info(f"Dropped {counted(self.n_dropped, 'row')} with missing values.")
         return complete, features
+
+    def _read(self, wanted: list[str]) -> pd.DataFrame:
+        if not isinstance(self.data, str | os.PathLike):
+            return cols.as_frame(self.data, "data")
+        labels: dict[str, list[Any]] = {
+            name: [] for name in (*self.categorical, self.cluster) if name
+        }
+        known = {} if self.encoder is None else self.encoder.categories
+        labels.update({name: each for name, each in known.items() if each})
+        return TableFile(self.data, self.read_options, wanted).table(labels)
 
     def _outcome(self, table: pd.DataFrame) -> Outcome:
         column = table[self.outcome]

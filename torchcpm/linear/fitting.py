@@ -16,8 +16,9 @@ from torchcpm.censored import Censored
 from torchcpm.heads import CPMHead
 from torchcpm.linear import storage
 from torchcpm.linear.design import ColumnDesign, FormulaDesign
-from torchcpm.linear.design.expressions import FUNCTIONS, evaluate
+from torchcpm.linear.design.expressions import FUNCTIONS
 from torchcpm.linear.design.parsing import columns_read, parse_formula
+from torchcpm.linear.design.response import read_outcome, require_whole_intervals
 from torchcpm.linear.estimation import Options, Rows, cluster_codes, estimate
 from torchcpm.linear.result import Fit
 from torchcpm.links import Link
@@ -69,7 +70,7 @@ def fit(
     n = len(outcome)
     design, matrix = ColumnDesign.learn(X, n, target)
     require_length(n, "y", len(matrix))
-    index = _shared_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
+    index = cols.shared_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
     matrix, index, used = matrix.to(target), pd.RangeIndex(n) if index is None else index, None
     weights = None if weights is None else as_weights(weights, n, target)
     offset = None if offset is None else as_finite_vector(offset, "offset", n, target)
@@ -122,6 +123,7 @@ def fit_formula(
     functions = {**FUNCTIONS, **context}
     needed = columns_read([parsed.outcome, *parsed.factors], data.columns, functions)
     cols.require_columns(data, [*needed, *named], "data")
+    require_whole_intervals(parsed.outcome, data)
     extras = {name: _extra_column(data, name, v) for name, v in given.items() if v is not None}
     missing = data[needed].isna().any(axis=1).to_numpy()
     for column in extras.values():
@@ -140,8 +142,7 @@ def fit_formula(
     table, n = data.loc[used, needed], int(used.sum())
     extras = {name: column[used] for name, column in extras.items()}
 
-    y = evaluate(parsed.outcome, table, functions, {})
-    y = cols.outcome_column(y) if isinstance(y, pd.Series) else y
+    y = read_outcome(parsed.outcome, table, functions)
     name = f"the outcome {parsed.outcome[0]!r}"
     labels, outcome = outcome_labels(y, name), as_training_outcome(y, name).to(target)
     require_length(len(outcome), name, n)
@@ -244,25 +245,10 @@ def _device(device: torch.device | str | None, *inputs: Any) -> torch.device:
     return chosen
 
 
-def _shared_index(**inputs: Any) -> pd.Index | None:
-    """Rows are paired by position, so the same labels in another order are a mistake."""
-    labelled = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
-    lead = next(iter(labelled.values()), None)
-    for name, index in labelled.items():
-        if lead is None or index.equals(lead) or len(index) != len(lead):
-            continue
-        if index.isin(lead).all() and lead.isin(index).all():
-            raise ValueError(
-                f"{name} has the same row labels as {next(iter(labelled))} in another order. "
-                "Align them with .loc, or pass .to_numpy() to pair the rows by position."
-            )
-    return lead
-
-
 def _extra_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
     if isinstance(value, str):
         return data[value]
-    _shared_index(data=data, **{name: value})
+    cols.shared_index(data=data, **{name: value})
     cells = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
     require_length(cells.size, name, len(data))
     return pd.Series(cells.reshape(-1), index=data.index, name=name)

@@ -308,7 +308,7 @@ class Fit:
         """
         return diagnostics.residuals(self._model)
 
-    def compare_links(self, links: Sequence[str | Link] | None = None) -> pd.DataFrame:
+    def compare_links(self, links: str | Link | Sequence[str | Link] | None = None) -> pd.DataFrame:
         """Refit under each link (all five by default): a line for each, the best first.
 
         Example:

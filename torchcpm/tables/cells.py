@@ -1,8 +1,8 @@
 """Turn a file's cells into numbers, missing values and text."""
 
 import re
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -24,6 +24,13 @@ def _pattern(decimal: str) -> re.Pattern[str]:
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
 
 
+class MissingCodes(NamedTuple):
+    """The user's additions to the usual codes, and exceptions to them."""
+
+    added: set[str]
+    exempt: set[str]
+
+
 def looks_numeric(cell: Any) -> bool:
     if not isinstance(cell, str):
         return isinstance(cell, int | float)
@@ -31,31 +38,71 @@ def looks_numeric(cell: Any) -> bool:
 
 
 def typed_columns(
-    cells: pd.DataFrame, decimal: str | None, delimiter: str | None, missing: Sequence[str]
+    cells: pd.DataFrame,
+    decimal: str | None,
+    delimiter: str | None,
+    missing: MissingCodes,
+    labels: Mapping[str, Sequence[Any]],
 ) -> pd.DataFrame:
     """A column with any other text keeps it, so that whatever uses the column can report it."""
     if decimal not in (None, ".", ","):
         raise ValueError(f"--decimal {decimal} is unknown. Use '.' or ','.")
     # Factorising first parses each distinct cell once.
     columns = [(name, *pd.factorize(column)) for name, column in cells.items()]
-    decimal = decimal or _find_decimal(columns, cells.index, delimiter)
-    typed = {
-        position: _typed(distinct, decimal, set(missing)).take(codes).set_axis(cells.index)
-        for position, (_, codes, distinct) in enumerate(columns)
-    }
+    try:
+        decimal = decimal or _find_decimal(columns, cells.index, delimiter)
+    except ValueError:
+        # A code such as 250.10 need not follow the file's decimal mark.
+        decimal = _find_decimal([c for c in columns if c[0] not in labels], cells.index, delimiter)
+    typed = {}
+    for position, (name, codes, distinct) in enumerate(columns):
+        values = _typed(distinct, decimal, missing)
+        if name in labels:
+            values = _as_labels(distinct, values, missing, {str(label) for label in labels[name]})
+        typed[position] = values.take(codes).set_axis(cells.index)
     return pd.DataFrame(typed, index=cells.index).set_axis(cells.columns, axis=1)
+
+
+def without_codes(table: pd.DataFrame, codes: Sequence[str]) -> pd.DataFrame:
+    """Apply declared missing codes to a table whose columns already have their types."""
+    numbers = [n for n in (_number(code, ".") for code in codes) if isinstance(n, int | float)]
+    table = table.copy(deep=False)
+    for position, (_, column) in enumerate(table.items() if codes else ()):
+        gone = (
+            column.isin(numbers) if column.dtype.kind in "iuf" else column.astype(str).isin(codes)
+        )
+        if gone.any():
+            exact = column.convert_dtypes() if column.dtype.kind in "iu" else column
+            table.isetitem(position, exact.mask(gone))
+    return table
+
+
+def _as_labels(
+    distinct: Any, typed: pd.Series, missing: MissingCodes, known: set[str]
+) -> pd.Series:
+    """Categories and IDs keep their spelling, unless reading them as numbers loses nothing."""
+    text = pd.Series(distinct, dtype=object)
+    spelt = text.astype(str)
+    real = (spelt.isin(known) | (spelt.str.lower() == "none")) & ~spelt.isin(missing.added)
+    text = text.mask(typed.isna() & ~real)
+    lossless = typed.dtype != object and typed.nunique() == text.nunique()
+    return typed if lossless and not spelt[text.notna()].isin(known).all() else text
 
 
 def _find_decimal(columns: list[Any], rows: pd.Index, delimiter: str | None) -> str:
     """The mark that some numeric column needs. 1,234 alone could mean either."""
     proofs: dict[str, str] = {}
     doubts: dict[str, str] = {}
+    # A point is a decimal mark unless something speaks against it.
+    suspect = delimiter == ";"
     for name, codes, distinct in columns:
         texts = [(i, cell) for i, cell in enumerate(distinct) if isinstance(cell, str)]
         marked = [(i, cell) for i, cell in texts if "," in cell or "." in cell]
         sample = distinct[:200]
         if not marked or 2 * sum(map(looks_numeric, sample)) < len(sample) - 1:
             continue
+        # Among 850 and 990, 1.029 is likely a thousand and twenty-nine.
+        suspect |= delimiter != "," and sum(cell.isdigit() for _, cell in texts) > 1
         for code, cell in marked:
             fits = [mark for mark, pattern in _NUMBER.items() if pattern.fullmatch(cell)]
             found, key = (proofs, fits[0]) if len(fits) == 1 else (doubts, ",."["." in cell])
@@ -68,7 +115,7 @@ def _find_decimal(columns: list[Any], rows: pd.Index, delimiter: str | None) -> 
             f"it mixes decimal marks: {' and '.join(proofs.values())}. Make them agree, or say "
             "which is meant with --decimal."
         )
-    doubt = doubts.get(",") or (doubts.get(".") if delimiter == ";" else None)
+    doubt = doubts.get(",") or (doubts.get(".") if suspect else None)
     if doubt:
         raise ValueError(
             f"{doubt} could hold a decimal mark or a thousands separator. "
@@ -77,16 +124,19 @@ def _find_decimal(columns: list[Any], rows: pd.Index, delimiter: str | None) -> 
     return "."
 
 
-def _typed(distinct: Any, decimal: str, declared: set[str]) -> pd.Series:
-    codes = {_number(code, decimal) for code in declared} - {None}
-    cells = [None if cell in _MISSING or cell in declared else cell for cell in distinct]
+def _typed(distinct: Any, decimal: str, missing: MissingCodes) -> pd.Series:
+    codes = {_number(code, decimal) for code in missing.added} - {None}
+    blanks = (_MISSING - missing.exempt) | missing.added
+    cells = [None if cell in blanks else cell for cell in distinct]
     numbers = [_number(cell, decimal) for cell in cells]
     words = [c for c, n in zip(cells, numbers, strict=True) if c is not None and n is None]
     if {str(word).lower() for word in words} <= {"true", "false"} and not any(numbers) and words:
         return pd.Series(
             [None if c is None else str(c).lower() == "true" for c in cells], dtype=float
         )
-    words = [word for word in words if str(word).lower() not in _MISSING_AMONG_NUMBERS]
+    words = [
+        w for w in words if w in missing.exempt or str(w).lower() not in _MISSING_AMONG_NUMBERS
+    ]
     if len(words) > sum(number is not None for number in numbers) or not any(
         number is not None for number in numbers
     ):

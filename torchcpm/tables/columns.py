@@ -2,6 +2,7 @@
 
 import difflib
 import numbers
+import re
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -14,6 +15,9 @@ from torchcpm.arrays import counted, listed
 from torchcpm.censored import LAB_RESULT, Censored
 
 MAX_CATEGORIES = 1_000
+# Text that has many values like these is a measurement in disguise.
+_MEASUREMENT = re.compile(r"[<>≤≥=~$€£ ]*[-+]?\d[\d.,]*(\s*[%€]|\s+\S{1,8})?|\d+[-/.]\d+[-/.]\d+.*")
+_FEW_CATEGORIES = 12
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
@@ -39,6 +43,8 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[Any], name: str) -> No
         names = {str(column).casefold(): column for column in frame.columns}
         close = [names[n] for n in difflib.get_close_matches(str(missing[0]).casefold(), names, 1)]
         hint = f"Did you mean {close[0]!r}?" if close else "Add it, or correct the name."
+        if not close and "header_row" in frame.attrs:
+            hint += f" If the names are not in row {frame.attrs['header_row']}, pass --header-row."
         raise ValueError(
             f"{name} has no column {listed(missing)}; it has {listed(frame.columns)}. {hint}"
         )
@@ -55,6 +61,33 @@ def require_complete(frame: pd.DataFrame, name: str) -> None:
             f"{name} has missing values in column {listed(frame.columns[gaps.any()])}, in "
             f"{counted(len(rows), 'row')} (row {listed(rows, 3)}). Fill them, or drop those rows."
         )
+
+
+def require_both_ends(ends: pd.DataFrame) -> None:
+    """Dropping the rows that leave an open end blank would drop just the censored ones."""
+    gaps = ends.isna()
+    rows = ends.index[gaps.any(axis=1) & ~gaps.all(axis=1)]
+    if len(rows):
+        raise ValueError(
+            f"One end of the outcome ({listed(ends.columns)}) is missing in "
+            f"{counted(len(rows), 'row')} (row {listed(rows, 3)}). Write -inf or inf for an open "
+            "end, or leave both empty to drop the row."
+        )
+
+
+def shared_index(**inputs: Any) -> pd.Index | None:
+    """Rows are paired by position, so the same labels in another order are a mistake."""
+    labelled = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
+    lead = next(iter(labelled.values()), None)
+    for name, index in labelled.items():
+        if lead is None or index.equals(lead) or len(index) != len(lead):
+            continue
+        if index.isin(lead).all() and lead.isin(index).all():
+            raise ValueError(
+                f"{name} has the same row labels as {next(iter(labelled))} in another order. "
+                "Align them with .loc, or pass .to_numpy() to pair the rows by position."
+            )
+    return lead
 
 
 def holds_numbers(column: pd.Series) -> bool:
@@ -93,6 +126,12 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
         return [_label(cell) for cell in column.cat.remove_unused_categories().cat.categories]
     refuse_stray_text(column, remedy)
     categories = pd.Series(sorted(as_labels(column).dropna().unique()), dtype=object)
+    measured = categories.map(_MEASUREMENT.fullmatch).notna()
+    if len(categories) > _FEW_CATEGORIES and measured.mean() > 0.5:
+        raise ValueError(
+            f"Column {column.name!r} is text, but its {len(categories):,} values look like numbers "
+            f"or dates: {listed(categories[measured], 3)}. Convert it to numbers, or {remedy}."
+        )
     alike = categories[categories.map(str.casefold).map(str.strip).duplicated(keep=False)]
     if len(alike):
         warnings.warn(
@@ -107,7 +146,7 @@ def refuse_stray_text(column: pd.Series, remedy: str) -> None:
     """A few words among numbers are a mistake, and must not make the column categorical."""
     present = column.dropna()
     text = present[_parsed(present).isna()]
-    if 0 < 2 * len(text) <= len(present):
+    if len(text) and (2 * len(text) <= len(present) or 2 * text.nunique() < present.nunique()):
         raise ValueError(f"{_stray_text(column, text)} Correct it, or {remedy}.")
 
 

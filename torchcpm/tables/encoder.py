@@ -55,6 +55,10 @@ class TableEncoder:
                 result.append((name, name, code["spread"]))
         return result
 
+    @property
+    def categories(self) -> dict[str, list[Any] | None]:
+        return {name: code.get("categories") for name, code in self.columns.items()}
+
     def positions(self, names: Sequence[str]) -> list[int]:
         """Which inputs of the network come from the given columns."""
         return [i for i, (column, _, _) in enumerate(self.outputs) if column in names]

@@ -1,11 +1,13 @@
 """Write results as CSV in which no text can become a spreadsheet formula."""
 
 import csv
+import re
 from typing import Any
 
 import pandas as pd
 
 _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+_NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][-+]?\d+)?", re.ASCII)
 
 
 def csv_text(table: pd.DataFrame) -> str:
@@ -19,7 +21,7 @@ def csv_text(table: pd.DataFrame) -> str:
 
 
 def _inert(cell: Any) -> Any:
-    if not isinstance(cell, str):
+    if not isinstance(cell, str) or _NEGATIVE_NUMBER.fullmatch(cell):
         return cell
     active = cell.lstrip().startswith(_FORMULA_STARTS) or cell.startswith(("\t", "\r"))
     return f"'{cell}" if active else cell

@@ -1,16 +1,17 @@
 """The Python expressions inside a formula: their variables, their values, and their safety."""
 
 import ast
-from collections.abc import Mapping, MutableMapping
+import copy
+from collections.abc import Iterable, Mapping, MutableMapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.transforms import TRANSFORMS
-from formulaic.utils.code import sanitize_variable_names
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from torchcpm.censored import Censored
+from torchcpm.linear.design.aliases import alias, with_aliases, with_names
 from torchcpm.linear.design.rcs import rcs
 
 FUNCTIONS: dict[str, Any] = {"rcs": rcs, "sqrt": np.sqrt, "abs": np.abs, "Censored": Censored}
@@ -23,6 +24,7 @@ _SAFE_CALLS = {
     *(f"np.{name}" for name in f"{_NUMPY} sin sqrt square tanh where".split()),
     *(f"contr.{name}" for name in _CONTRASTS.split()),
 }
+_FROM_R = {"factor": "C(x)", "Surv": "Censored.from_events(time, event)"}
 
 
 def is_python(factor: list[str]) -> bool:
@@ -30,18 +32,32 @@ def is_python(factor: list[str]) -> bool:
     return factor[1] == "python"
 
 
+def for_formulaic(factor: list[str]) -> str:
+    return with_aliases(factor[0]) if is_python(factor) else alias(factor[0])
+
+
 def variables_in(factor: list[str], within: str | None = None) -> list[str]:
     """The names that a factor reads; with ``within``, only those passed bare to that function."""
     if not is_python(factor):
         return [factor[0]] if factor[1] == "lookup" and within is None else []
-    tree, aliases = _parse(factor[0])
+    tree = _parse(factor)
     calls = [node for node in ast.walk(tree) if isinstance(node, ast.Call)]
     if within is None:
         called = [call.func for call in calls]
-        nodes = [node for node in ast.walk(tree) if node not in called]
-    else:
-        nodes = [c.args[0] for c in calls if c.args and ast.unparse(c.func) == within]
-    return [aliases.get(node.id, node.id) for node in nodes if isinstance(node, ast.Name)]
+        return _names(node for node in ast.walk(tree) if node not in called)
+    return _names(c.args[0] for c in calls if c.args and ast.unparse(c.func) == within)
+
+
+def flags_in(factor: list[str]) -> list[str]:
+    """The names that a factor treats as true or false, with ~, &, | or ^."""
+    operands = []
+    for node in ast.walk(_parse(factor)) if is_python(factor) else ():
+        match node:
+            case ast.UnaryOp(op=ast.Invert()):
+                operands.append(node.operand)
+            case ast.BinOp(op=ast.BitAnd() | ast.BitOr() | ast.BitXor()):
+                operands += [node.left, node.right]
+    return _names(operands)
 
 
 def evaluate(
@@ -52,13 +68,45 @@ def evaluate(
 ) -> Any:
     if not is_python(factor):
         return frame[factor[0]]
-    columns = {str(name): column for name, column in frame.items()}
+    columns = {alias(name): frame[name] for name in variables_in(factor) if name in frame}
+    scope = {**TRANSFORMS, **{alias(name): value for name, value in context.items()}, **columns}
     try:
         with np.errstate(all="ignore"):
-            return stateful_eval(factor[0], {**TRANSFORMS, **context, **columns}, None, state, None)
+            return stateful_eval(for_formulaic(factor), scope, None, state, None)
     except Exception as error:
-        hint = " Pass functions of your own as context=." if isinstance(error, NameError) else ""
-        raise ValueError(f"formula: {factor[0]} failed: {error}{hint}") from error
+        hint, cause = "", with_names(str(error)).rstrip(".")
+        if isinstance(error, NameError):
+            ours = _FROM_R.get(error.name or "")
+            hint = f" Write {ours}." if ours else " Pass functions of your own as context=."
+        raise ValueError(f"formula: {factor[0]} failed: {cause}.{hint}") from error
+
+
+def pools_rows(
+    factor: list[str],
+    frame: pd.DataFrame,
+    context: Mapping[str, Any],
+    state: MutableMapping[str, Any],
+) -> bool:
+    """Whether a row's value depends on the other rows, as in x - mean(x)."""
+    if not is_python(factor) or is_safe(factor, list(frame.columns)):
+        return False
+
+    def values(rows: Any) -> pd.DataFrame:
+        part = frame.iloc[rows].reset_index(drop=True)
+        result = evaluate(factor, part, context, copy.deepcopy(state))
+        result = getattr(result, "__wrapped__", result)
+        return pd.DataFrame(result if isinstance(result, dict) else np.asarray(result))
+
+    whole, parts = values(slice(None)), [np.array([0])]
+    for name in set(variables_in(factor)).intersection(frame.columns):
+        parts += np.array_split(frame[name].argsort().to_numpy(), 2)
+    try:
+        for rows in parts:
+            expected = whole.iloc[rows].reset_index(drop=True)
+            pd.testing.assert_frame_equal(values(rows), expected, check_dtype=False, atol=0)
+    except (AssertionError, ValueError):
+        return True
+    return False
 
 
 def is_safe(factor: list[str], variables: list[str]) -> bool:
@@ -66,8 +114,8 @@ def is_safe(factor: list[str], variables: list[str]) -> bool:
     if not is_python(factor):
         return factor[1] == "lookup" and factor[0] in variables
     try:
-        tree, aliases = _parse(factor[0])
-    except (SyntaxError, ValueError, IndexError):
+        tree = _parse(factor)
+    except (SyntaxError, ValueError):
         return False
 
     def safe(node: ast.AST) -> bool:
@@ -77,7 +125,7 @@ def is_safe(factor: list[str], variables: list[str]) -> bool:
                 return not set(text) & set("\"'\\`") and text.isprintable()
             case ast.Constant():
                 return True
-            case ast.Name(id=name) if aliases.get(name, name) in variables:
+            case ast.Name(id=name) if with_names(name) in variables:
                 return True
             case ast.Name() | ast.Attribute():
                 return ast.unparse(node) in _SAFE_CALLS
@@ -101,7 +149,9 @@ def is_safe(factor: list[str], variables: list[str]) -> bool:
     return safe(tree)
 
 
-def _parse(expression: str) -> tuple[ast.AST, dict[str, str]]:
-    aliases: dict[str, str] = {}
-    source = sanitize_variable_names(expression, {}, aliases)
-    return ast.parse(source, mode="eval").body, aliases
+def _parse(factor: list[str]) -> ast.AST:
+    return ast.parse(for_formulaic(factor), mode="eval").body
+
+
+def _names(nodes: Iterable[ast.AST]) -> list[str]:
+    return [with_names(node.id) for node in nodes if isinstance(node, ast.Name)]

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Mapping
+import re
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -16,8 +17,16 @@ from formulaic.parser.types import Term as FormulaicTerm
 from torch import Tensor
 
 from torchcpm.arrays import as_tensor, listed
+from torchcpm.linear.design.aliases import alias, with_names
 from torchcpm.linear.design.columns import Term
-from torchcpm.linear.design.expressions import FUNCTIONS, evaluate, is_python, variables_in
+from torchcpm.linear.design.expressions import (
+    FUNCTIONS,
+    evaluate,
+    flags_in,
+    for_formulaic,
+    is_python,
+    pools_rows,
+)
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
 from torchcpm.linear.scaling import require_finite_columns, require_room
@@ -31,19 +40,21 @@ class FormulaDesign:
     """Plain data apart from ``context``, so that it can be saved without pickling.
 
     Attributes:
-        variables: Each column read, with its text categories (None if numeric).
+        variables: Each column read, with its categories (None if numeric).
         categories: The categories of each categorical factor.
         state: What transforms such as ``rcs`` learnt.
         summaries: Each variable's median or mode, then its least and greatest value if numeric.
+        pooled: The factors whose value for a row depends on the other rows.
     """
 
     formula: ParsedFormula
-    variables: dict[str, list[str] | None]
+    variables: dict[str, list[Any] | None]
     categories: dict[str, list[Any]] = field(default_factory=dict)
     state: dict[str, Any] = field(default_factory=dict)
     summaries: dict[str, list[Any]] = field(default_factory=dict)
     names: list[str] = field(default_factory=list)
     terms: list[Term] = field(default_factory=list)
+    pooled: list[str] = field(default_factory=list)
     context: Mapping[str, Any] = field(default_factory=dict)
 
     @classmethod
@@ -55,31 +66,37 @@ class FormulaDesign:
         context: Mapping[str, Any],
     ) -> tuple["FormulaDesign", Tensor]:
         design = cls(formula, {}, context=context)
-        marked = design._marked_categorical()
-        for name in columns_read(formula.factors, data.columns, {**FUNCTIONS, **context}):
-            column = data[name]
-            if name in marked and not cols.holds_numbers(column):
-                column = cols.as_labels(column) if column.dtype == object else column
-                column = column.astype("category")
-            design.variables[name] = cols.find_categories(column, _AS_CATEGORIES)
+        marked = formula.marked_categorical
+        for name in columns_read(formula.factors, data.columns, design._functions()):
+            design.variables[name] = _categories(data[name], name in marked)
         frame = design._tidy(data, "data")
         design._learn_factors(frame, weights)
         design.summaries = {name: _summary(frame[name], weights) for name in design.variables}
         matrix, spec = design._materialise(frame)
-        design.names = list(spec.column_names[1:])
+        design.names = design._shown(spec.column_names[1:])
         design.categories = {
-            expression: list(state["categories"])
+            design._shown([expression])[0]: list(state["categories"])
             for expression, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
         design.terms = [
-            _describe(term, [i - 1 for i in indices], design.names)
+            _describe(
+                design._shown(factor.expr for factor in term.factors),
+                [i - 1 for i in indices],
+                design.names,
+            )
             for term, indices in list(spec.term_indices.items())[1:]
         ]
         require_finite_columns(matrix, design.names, "formula: the design")
         return design, matrix
 
     def matrix(self, new: Any, name: str = "new") -> Tensor:
+        if self.pooled:
+            raise ValueError(
+                f"formula: a row's {self.pooled[0]} depends on the other rows, so it would mean "
+                "something else for new ones. Refit with center(x), scale(x) or a fixed number, "
+                "or compute it as a column."
+            )
         no_data = new is None and not self.variables
         table = pd.DataFrame(index=[0]) if no_data else cols.as_frame(new, name)
         frame = self._tidy(table, name)
@@ -89,9 +106,10 @@ class FormulaDesign:
                 column = pd.Series(np.asarray(values), index=table.index, name=factor[0])
                 cols.require_known(column, self.categories[factor[0]], name)
         matrix, spec = self._materialise(frame)
-        if list(spec.column_names[1:]) != self.names:
+        names = self._shown(spec.column_names[1:])
+        if names != self.names:
             raise ValueError(
-                f"{name} gives the columns {listed(spec.column_names[1:])}, not the fit's "
+                f"{name} gives the columns {listed(names)}, not the fit's "
                 f"{listed(self.names)}. Pass columns of the kinds that the fit saw."
             )
         return matrix
@@ -99,33 +117,40 @@ class FormulaDesign:
     def _functions(self) -> dict[str, Any]:
         return {**FUNCTIONS, **self.context}
 
-    def _marked_categorical(self) -> set[str]:
-        return {name for factor in self.formula.factors for name in variables_in(factor, "C")}
+    def _shown(self, texts: Iterable[str]) -> list[str]:
+        """formulaic's names for factors or columns, with the real names in place of aliases."""
+        real = {for_formulaic(factor): factor[0] for factor in self.formula.factors}
+        pattern = "|".join(re.escape(each) for each in sorted(real, key=len, reverse=True))
+        return [re.sub(pattern, lambda match: real[match[0]], text) for text in texts]
 
     def _tidy(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
-        """The variables as float64 or as categories, whatever dtypes the table gave them."""
+        """The variables as float64, flags or categories, whatever dtypes the table gave them."""
         cols.require_columns(table, self.variables, name)
         cols.require_complete(table[list(self.variables)], name)
-        marked, tidy = self._marked_categorical(), {}
+        marked, tidy = self.formula.marked_categorical, {}
+        flags = {name for factor in self.formula.factors for name in flags_in(factor)}
         for variable, categories in self.variables.items():
             if categories is None:
                 values: Any = cols.as_numbers(table[variable]).to_numpy()
-                if variable in marked and (values == np.round(values)).all():
+                if variable in flags and np.isin(values, (0, 1)).all():
+                    values = values.astype(bool)
+                elif variable in marked and (values == np.round(values)).all():
                     values = values.astype(np.int64)
             else:
                 labels = cols.as_labels(table[variable])
-                cols.require_known(labels, categories, name)
-                values = pd.Categorical(labels, categories=categories)
+                known = list(cols.as_labels(pd.Series(categories)))
+                cols.require_known(labels, known, name)
+                values = pd.Categorical(labels, categories=known).rename_categories(categories)
             tidy[variable] = values
         return pd.DataFrame(tidy, index=pd.RangeIndex(len(table)))
 
     def _learn_factors(self, frame: pd.DataFrame, weights: np.ndarray | None) -> None:
         """Fix each transform's state, and refuse a design too large to build."""
-        widths = {}
+        widths, functions = {}, {**self._functions(), ROW_WEIGHTS: weights}
         for factor in self.formula.factors:
-            values = evaluate(
-                factor, frame, {**self._functions(), ROW_WEIGHTS: weights}, self.state
-            )
+            values = evaluate(factor, frame, functions, self.state)
+            if pools_rows(factor, frame, functions, self.state):
+                self.pooled.append(factor[0])
             kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
             values = getattr(values, "__wrapped__", values)
             if isinstance(values, dict):
@@ -145,9 +170,9 @@ class FormulaDesign:
         require_room(len(frame), columns, torch.device("cpu"), "formula: the design", remedy)
 
     def _materialise(self, frame: pd.DataFrame) -> tuple[Tensor, ModelSpec]:
-        terms = [
-            FormulaicTerm([Factor(expression, eval_method=how) for expression, how in term])
-            for term in [[["1", "literal"]], *self.formula.terms]
+        terms = [FormulaicTerm([Factor("1", eval_method="literal")])] + [
+            FormulaicTerm([Factor(for_formulaic(f), eval_method=f[1]) for f in term])
+            for term in self.formula.terms
         ]
         spec = ModelSpec.from_spec(
             terms,
@@ -155,20 +180,34 @@ class FormulaDesign:
             output="numpy",
             transform_state=copy.deepcopy(self.state),
             encoder_state={
-                expression: (Factor.Kind.CATEGORICAL, {"categories": list(categories)})
-                for expression, categories in self.categories.items()
+                for_formulaic(f): (
+                    Factor.Kind.CATEGORICAL,
+                    {"categories": [*self.categories[f[0]]]},
+                )
+                for f in self.formula.factors
+                if f[0] in self.categories
             },
         )
+        context = {alias(name): value for name, value in self._functions().items()}
         try:
             with np.errstate(all="ignore"):
-                built: Any = spec.get_model_matrix(frame, context=self._functions())
+                built: Any = spec.get_model_matrix(frame.rename(columns=alias), context=context)
         except FormulaicError as error:
-            raise ValueError(f"formula: {error}") from error
+            raise ValueError(f"formula: {with_names(str(error))}") from error
         return as_tensor(np.asarray(built, dtype=np.float64)[:, 1:], "formula"), built.model_spec
 
 
-def _describe(term: FormulaicTerm, columns: list[int], names: list[str]) -> Term:
-    factors = [factor.expr for factor in term.factors]
+def _categories(column: pd.Series, marked: bool) -> list[Any] | None:
+    if marked and not cols.holds_numbers(column):
+        column = (cols.as_labels(column) if column.dtype == object else column).astype("category")
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iuf":
+        # They stay numbers, so that the formula can name one as it is written.
+        numbers = column.cat.remove_unused_categories().cat.categories.tolist()
+        return [int(number) if number % 1 == 0 else number for number in numbers]
+    return cols.find_categories(column, _AS_CATEGORIES)
+
+
+def _describe(factors: list[str], columns: list[int], names: list[str]) -> Term:
     bends = [f"{factor}[nonlinear" for factor in factors if factor.startswith("rcs(")]
     nonlinear = [i for i in columns if any(bend in names[i] for bend in bends)]
     return Term(":".join(factors), factors, columns, nonlinear)
@@ -178,7 +217,7 @@ def _summary(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
     counts = pd.Series(1.0 if weights is None else weights, index=column.index)
     totals = counts.groupby(column, observed=True).sum()
     if not cols.holds_numbers(column):
-        return [totals.idxmax()]
+        return [totals.index.tolist()[totals.argmax()]]
     # The lower median is a value that occurs, which C(x) needs.
     median = (totals.cumsum() >= totals.sum() / 2).idxmax()
     return [float(value) for value in (median, totals.index[0], totals.index[-1])]

@@ -5,8 +5,10 @@ from typing import NamedTuple
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
+from torchcpm.linear.design.aliases import alias, with_aliases, with_names
 from torchcpm.linear.design.expressions import is_python, variables_in
 
 
@@ -21,18 +23,23 @@ class ParsedFormula(NamedTuple):
     def factors(self) -> list[list[str]]:
         return [list(f) for f in dict.fromkeys(tuple(f) for term in self.terms for f in term)]
 
+    @property
+    def marked_categorical(self) -> set[str]:
+        return {name for factor in self.factors for name in variables_in(factor, "C")}
+
 
 def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
     """``columns`` are what a dot on the right stands for."""
     example = "Write it as 'y ~ x1 + x2', with `backticks` around names that hold spaces."
+    available = {"__formulaic_variables_available__": [alias(name) for name in columns]}
     try:
-        parsed = Formula.from_spec(text, context={"__formulaic_variables_available__": columns})
+        parsed = Formula.from_spec(with_aliases(text, columns), context=available)
     except (FormulaicError, SyntaxError) as error:
-        cause = str(error).splitlines()[0].rstrip(".")
+        cause = with_names(str(error)).splitlines()[0].rstrip(".")
         raise ValueError(f"formula {text!r} cannot be read: {cause}. {example}") from None
     try:
         left, right = (
-            [[[f.expr, f.eval_method.value] for f in term.factors] for term in side]
+            [[_stored(factor) for factor in term.factors] for term in side]
             for side in (parsed.lhs, parsed.rhs)
         )
         ((outcome,),) = left
@@ -59,3 +66,8 @@ def columns_read(
         if name in columns or not (is_python(factor) and (name in context or name in TRANSFORMS))
     ]
     return list(dict.fromkeys(names))
+
+
+def _stored(factor: Factor) -> list[str]:
+    how = factor.eval_method.value
+    return [with_names(factor.expr, "`" if how == "python" else ""), how]

@@ -30,7 +30,8 @@ def residuals(model: Model) -> pd.Series:
     return pd.Series((below - above).cpu().numpy(), index=model.sample.index, name="residual")
 
 
-def compare_links(model: Model, links: Sequence[str | Link] | None) -> pd.DataFrame:
+def compare_links(model: Model, links: str | Link | Sequence[str | Link] | None) -> pd.DataFrame:
+    links = [links] if isinstance(links, str | Link) else links
     chosen = [get_link(link) for link in (LINKS if links is None else links)]
     solutions = [solve(replace(model.candidates, link=link)) for link in chosen]
     table = pd.DataFrame(

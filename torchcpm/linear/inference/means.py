@@ -88,9 +88,12 @@ def restricted_mean(model: Model, tau: float | None) -> Average:
             "trimmed_mean(), or give those rows a finite lower end, such as Censored(0, high)."
         )
     tau = last if tau is None else tau
-    if levels.beyond_censoring(queries.outcome_values(model, tau)[0]):
+    limit = queries.outcome_values(model, tau)[0]
+    if len(limit) != 1:
+        raise ValueError(f"tau has {len(limit)} values. Pass one number, and call again for each.")
+    if levels.beyond_censoring(limit):
         raise ValueError(f"tau = {tau} is past the last censoring point. Use at most {last:g}.")
-    return Average(model, 0, _positions(model, tau))
+    return Average(model, 0, _positions(model, float(limit)))
 
 
 def mean_table(average: Average, rows: Settings, level: float | None) -> pd.DataFrame:

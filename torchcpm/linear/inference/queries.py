@@ -103,6 +103,7 @@ def _offsets(model: Model, new: Any, offset: Any, rows: int, name: str) -> Tenso
                 "one value or one for each row; offset=0 means none."
             )
         return 0.0
+    cols.shared_index(**{name: new, "offset": offset})
     values = as_tensor(offset, "offset")
     values = values.reshape(1).expand(rows) if values.numel() == 1 else values
     return as_finite_vector(values, "offset", rows, model.device)
