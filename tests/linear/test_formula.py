@@ -133,9 +133,10 @@ def test_an_outcome_of_small_integers_does_not_overflow(data):
     )
 
 
-def test_categories_that_differ_only_in_case_are_pointed_out(data):
-    with pytest.warns(UserWarning, match="'A', 'a'"):
-        torchcpm.fit_formula("y ~ g", data.replace({"g": {"b": "A"}}))
+@pytest.mark.parametrize("twin", ["A", "a.", " a", "\uff41"])
+def test_categories_that_are_nearly_alike_are_pointed_out(data, twin):
+    with pytest.warns(UserWarning, match=f"{twin!r}.*kept apart"):
+        torchcpm.fit_formula("y ~ g", data.replace({"g": {"b": twin}}))
 
 
 def test_censored_outcomes(data):

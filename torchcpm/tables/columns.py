@@ -3,6 +3,7 @@
 import difflib
 import numbers
 import re
+import unicodedata
 import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
@@ -132,11 +133,11 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
             f"Column {column.name!r} is text, but its {len(categories):,} values look like numbers "
             f"or dates: {listed(categories[measured], 3)}. Convert it to numbers, or {remedy}."
         )
-    alike = categories[categories.map(str.casefold).map(str.strip).duplicated(keep=False)]
+    alike = categories[categories.map(_loosely).duplicated(keep=False)]
     if len(alike):
         warnings.warn(
-            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in case "
-            "or spacing. They are kept apart; spell them alike to merge them.",
+            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in case, "
+            "spacing or a full stop. They are kept apart; spell them alike to merge them.",
             stacklevel=2,
         )
     return list(categories)
@@ -182,6 +183,10 @@ def _parsed(column: pd.Series) -> pd.Series:
 def _label(cell: Any) -> str:
     whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
     return str(int(cell) if whole else cell)
+
+
+def _loosely(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
 
 
 def _stray_text(column: pd.Series, text: pd.Series) -> str:
