@@ -68,3 +68,9 @@ def test_flags_and_text_agree():
 def test_bad_rows_are_refused(build, message):
     with pytest.raises(ValueError, match=message):
         build()
+
+
+def test_it_casts_and_saves_like_a_tensor(tmp_path):
+    torch.save(Censored([1.0, 2.0], [1.0, 3.0]).float().cpu(), tmp_path / "y")
+    loaded = torch.load(tmp_path / "y", weights_only=True)
+    assert loaded.dtype == torch.float32 and loaded.double().high.tolist() == [1, 3]

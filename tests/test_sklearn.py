@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import torch
 from scipy.stats import norm
@@ -34,6 +35,18 @@ def test_a_censored_outcome_is_predicted_by_its_median(model):
     close(pipeline.predict(X), model.predict_distribution(pipeline[0].transform(X)).icdf(0.5))
     with pytest.raises(ValueError, match="no identified mean"):
         model.set_params(prediction="mean").predict(X)
+
+
+@pytest.mark.parametrize("model", [CPMRegressor(), DeepCPMRegressor(**SMALL)])
+def test_ordered_categories_keep_their_order(model):
+    X, y = simulate(200, beta=(1.0, 3.0))
+    grade = pd.Series(pd.qcut(y.numpy(), 3, [30, 20, 10]))
+    assert list(model.set_params(prediction="auto").fit(X, grade).predict([[0, -2], [1, 2]])) == [
+        30,
+        10,
+    ]
+    with pytest.raises(ValueError, match="log_prob"):
+        model.score(X, grade)
 
 
 def test_the_deep_regressor_learns_a_changing_spread_on_the_outcomes_own_scale(device):

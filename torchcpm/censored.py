@@ -140,6 +140,18 @@ class Censored:
     def to(self, *args: Any, **kwargs: Any) -> "Censored":
         return self.unchecked(self.low.to(*args, **kwargs), self.high.to(*args, **kwargs))
 
+    def cpu(self) -> "Censored":
+        return self.to("cpu")
+
+    def cuda(self, device: Any = None) -> "Censored":
+        return self.unchecked(self.low.cuda(device), self.high.cuda(device))
+
+    def float(self) -> "Censored":
+        return self.to(torch.float32)
+
+    def double(self) -> "Censored":
+        return self.to(torch.float64)
+
     def pin_memory(self) -> "Censored":
         return self.unchecked(self.low.pin_memory(), self.high.pin_memory())
 
@@ -217,3 +229,4 @@ def _collate(batch: Sequence[Censored], **_: Any) -> Censored:
 
 
 default_collate_fn_map[Censored] = _collate
+torch.serialization.add_safe_globals([Censored])

@@ -45,14 +45,22 @@ def label_codes(values: Any, labels: list[Any], name: str) -> Tensor:
     return as_tensor(codes, name)
 
 
-def as_outcome(y: Any, name: str = "y") -> Outcome:
-    """Numbers of any shape; ordered categories become their codes. Never syncs a device."""
+def as_outcome(y: Any, name: str = "y", labels: list[str] | None = None) -> Outcome:
+    """Numbers of any shape. Never syncs a device.
+
+    Ordered categories become their codes, or their positions among a model's ``labels``.
+    """
     if isinstance(y, Censored):
         require_full_precision(y.low, name)
         return y
     if not isinstance(y, Tensor):
         if outcome_labels(y, name) is not None:
-            codes = pd.Categorical(y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y).codes
+            categorical = pd.Categorical(y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y)
+            if labels is not None:
+                categorical = categorical.remove_unused_categories().rename_categories(str)
+                label_codes(categorical.categories, labels, name)
+                categorical = categorical.set_categories(labels)
+            codes = categorical.codes
             y = np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes
         else:
             _refuse_text(y, name)

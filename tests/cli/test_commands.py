@@ -187,3 +187,14 @@ def test_each_config_trains_and_its_checkpoint_predicts(run, name, device):
         checkpoint,
     )
     assert resumed[0] == 0
+
+
+def test_resuming_keeps_the_best_epoch_and_refuses_other_options(run, tmp_path):
+    overfit = ["--model.hidden=[64,64]", "--model.lr=0.03", "--data.validation_fraction=0.8"]
+    command = ["train", "--data.data=ties.csv", "--data.outcome=y", "--data.features=[x1,x2]"]
+    command += [*overfit, "--trainer.accelerator=cpu"]
+    best = run(*command, "--trainer.max_epochs=30")[1].split("Checkpoint: ")[1]
+    command += ["--trainer.max_epochs=32", "--resume", next(tmp_path.rglob("epoch=*.ckpt"))]
+    assert run(*command)[1].split("Checkpoint: ")[1] == best
+    status, _, err = run(*command, "--model.link=probit")
+    assert status == 1 and "link='logit'" in err and len(err.splitlines()) == 1

@@ -4,9 +4,11 @@ import copy
 import io
 import math
 
+import pandas as pd
 import pytest
 import torch
 from torch.autograd import gradcheck, gradgradcheck
+from torch.optim import swa_utils
 
 import torchcpm
 from tests.support import LINKS, censor, close, simulate
@@ -153,6 +155,62 @@ def test_casts_leave_the_levels_alone(make):
     for cast in (copy.deepcopy(head).half(), copy.deepcopy(head).bfloat16()):
         assert torch.equal(cast.levels, head.levels)
         close(cast.nll(eta.half(), y), head.nll(eta, y), 1e-2)
+
+
+@pytest.mark.parametrize("kind", ["avg_fn", "multi_avg_fn"])
+@pytest.mark.parametrize("integers", [False, True])
+def test_weight_averaging_leaves_the_levels_alone(make, device, kind, integers):
+    head, eta, y = make(torch.arange(60, device=device) * 1_000_003 if integers else None)
+    rule = {kind: getattr(swa_utils, f"get_ema_{kind}")(0.9)}
+    average = swa_utils.AveragedModel(head, use_buffers=True, **rule)
+    for _ in range(50):
+        average.update_parameters(head)
+    close(torchcpm.Head.from_state_dict(average.module.state_dict()).nll(eta, y), head.nll(eta, y))
+
+
+def test_a_state_cast_to_fewer_digits_is_refused(make):
+    head = make()[0]
+    with pytest.raises(ValueError, match=r"cast to torch\.float32"):
+        head.load_state_dict({name: value.float() for name, value in head.state_dict().items()})
+
+
+def test_categories_are_matched_by_label(make):
+    head, eta, y = make(pd.Categorical(["lo", "mid", "hi"] * 2, ["lo", "mid", "hi"], ordered=True))
+    head, fewer = (
+        torchcpm.Head.from_state_dict(head.state_dict()),
+        y[1:3].remove_unused_categories(),
+    )
+    eta = eta[:2].to(head.shift.device)
+    close(head.nll(eta, fewer), head.nll(eta, [1, 2]))
+    close(head(eta).expand((3, 2)).cdf(fewer)[0], head(eta).cdf([1, 2]))
+    with pytest.raises(ValueError, match="'top' is not a category"):
+        head.nll(eta, pd.Categorical(["lo", "top"], ordered=True))
+
+
+def test_outcomes_at_a_bound_stay_censored_in_another_precision(make, device):
+    head, eta, y = make(torch.linspace(0, 1, 40, device=device).clamp(0.3, 0.7), bounds=(0.3, 0.7))
+    close(head.nll(eta, y.double()), head.nll(eta, y), 1e-5)
+
+
+def test_large_float64_outcomes_keep_their_digits_with_a_float32_network(make, device):
+    head, eta, _ = make(1.7e9 + torch.arange(60.0, dtype=torch.float64, device=device))
+    dist = head.float()(eta.float())
+    assert (dist.cdf(dist.icdf(0.3)) - 0.3).abs().max() < 0.05
+
+
+def test_scores_work_under_functional_gradients(make):
+    head, eta, y = make()
+
+    def score(eta):
+        return (head(eta).crps(y) + head(eta).mean).sum()
+
+    close(torch.func.grad(score)(eta), torch.autograd.grad(score(eta.requires_grad_()), eta)[0])
+
+
+def test_masses_on_different_levels_are_not_mixed():
+    members = [CPMHead.from_outcomes(y)(torch.zeros(1)) for y in ([1, 3, 5], [2, 4, 6])]
+    with pytest.raises(ValueError, match="different levels"):
+        torchcpm.EnsembleDistribution(members).log_prob(2)
 
 
 def test_a_state_with_other_levels_loads_and_trains(make, device):

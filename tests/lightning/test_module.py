@@ -3,6 +3,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from lightning.pytorch.callbacks import ModelCheckpoint
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcpm
@@ -131,6 +132,30 @@ def test_a_resumed_run_continues_as_an_unbroken_one(trainer, frame, tmp_path):
         TabularCPM.load_from_checkpoint(tmp_path / "4.ckpt", "cpu"),
     ):
         close(loaded.predict_distribution(frame).mean, resumed.predict_distribution(frame).mean)
+
+
+def test_a_run_on_a_shuffling_loader_resumes_exactly(trainer, tmp_path):
+    def train(epochs, seed, path=None):
+        torch.manual_seed(seed)
+        model = CPMModule(torchcpm.mlp(2, [8], dropout=0.2), torchcpm.CPMHead.from_outcomes(Y))
+        shuffled, run = DataLoader(TensorDataset(X.float(), Y), 64, shuffle=True), trainer(epochs)
+        run.callbacks.append(ModelCheckpoint(tmp_path, str(epochs)))
+        run.fit(model, shuffled, loader(X.float(), Y), ckpt_path=path, weights_only=True)
+        return torch.nn.utils.parameters_to_vector(model.parameters())
+
+    train(2, 0)
+    close(train(4, 1, tmp_path / "2.ckpt"), train(4, 0), 1e-6)
+
+
+def test_another_table_is_coded_by_the_models_own_categories(trainer, frame):
+    frame["y"] = pd.qcut(frame["y"], 3, [3, 2, 1])
+    model, upper = TabularCPM(bounds=(3, None)), frame[frame["y"] > 3]
+    model.build(TableDataModule(frame, "y"))
+    pruned = upper.assign(y=upper["y"].cat.remove_unused_categories())
+    scores = [
+        trainer().test(model, TableDataModule(t, "y"), verbose=False) for t in (upper, pruned)
+    ]
+    assert scores[0] == scores[1]
 
 
 def test_the_data_module_learns_from_the_training_rows_alone(frame):

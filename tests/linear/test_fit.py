@@ -209,6 +209,10 @@ def test_refit_head_is_exact_and_leaves_the_backbone_alone(device):
     assert backbone.training
     head.nll(backbone.eval()(X).detach(), y, reduction="sum").backward()
     assert max(parameter.grad.abs().max() for parameter in head.parameters()) < 1e-6
+    close(torchcpm.refit_head(backbone, X.cpu().numpy(), y, "probit").cutpoints, head.cutpoints)
+    for option, message in (("shuffle", "shuffled"), ("drop_last", "inputs has length")):
+        with pytest.raises(ValueError, match=message):
+            torchcpm.refit_head(backbone, torch.utils.data.DataLoader(X, 64, **{option: True}), y)
 
 
 @pytest.mark.parametrize("link", LINKS)

@@ -103,13 +103,16 @@ def _from_checkpoint(
     columns = {}
     for q in options.quantiles:
         values, name = dist.icdf(q), _quantile_name(q)
+        # A smooth head extrapolates into a censored end, of which the data give only the bound.
+        censored = head.in_censored_end(values)
+        values = torch.where(censored, values.clamp(*head.levels[[0, -1]].tolist()), values)
         columns[name] = values.cpu().numpy()
         if labels:
             columns[name] = np.array(labels)[
                 columns[name].round().clip(0, len(labels) - 1).astype(int)
             ]
         if not head.has_mean:
-            columns[f"{name}_censored"] = head.in_censored_end(values).cpu().numpy()
+            columns[f"{name}_censored"] = censored.cpu().numpy()
     for text in options.exceedance:
         y = _outcome_value(text, labels)
         y = label_codes(y, labels, "--exceedance") if labels else y

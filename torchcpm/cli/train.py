@@ -1,6 +1,7 @@
 """``torchcpm train``: LightningCLI on a table."""
 
 import logging
+import os
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,7 +24,13 @@ _READER_FLAGS = (
     "not-missing",
 )
 # Warnings that a user of this command can do nothing about.
-_ADVICE = ("does not have many workers", "CLI's args parameter", "LeafSpec", "tensorboardX")
+_ADVICE = (
+    "does not have many workers",
+    "CLI's args parameter",
+    "LeafSpec",
+    "tensorboardX",
+    "dirpath has changed",
+)
 
 
 class _Parser(LightningArgumentParser):
@@ -39,6 +46,13 @@ class _Command(LightningCLI):
 
     def add_arguments_to_parser(self, parser: LightningArgumentParser) -> None:
         parser.add_argument("--resume", type=str | None, help="a checkpoint to continue from")
+
+
+class _BestCheckpoint(ModelCheckpoint):
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        # A resumed run writes to a new folder, and Lightning would forget the best epoch so far.
+        if os.path.exists(state_dict["best_model_path"]):
+            super().load_state_dict({**state_dict, "dirpath": self.dirpath})
 
 
 def run(arguments: list[str]) -> int:
@@ -69,14 +83,14 @@ def _prepared(arguments: list[str]) -> _Command:
     command.datamodule.data = data_path(command.datamodule.data)
     command.model.build(command.datamodule)
     if command.config["resume"] is not None:
-        TabularCPM.load(command.config["resume"])
+        command.model._require_options_of(TabularCPM.load(command.config["resume"]).hparams)
     return command
 
 
 def _train(trainer: Any, model: TabularCPM, tables: TableDataModule, resume: str | None) -> None:
     latest = trainer.checkpoint_callback
     if latest is not None and latest.monitor is None and len(tables.splits["validation"]):
-        best = ModelCheckpoint(filename="best", monitor="val_nll")
+        best = _BestCheckpoint(filename="best", monitor="val_nll")
         trainer.callbacks.insert(trainer.callbacks.index(latest), best)
     trainer.fit(model, datamodule=tables, ckpt_path=resume, weights_only=True)
     path = getattr(trainer.checkpoint_callback, "best_model_path", "")

@@ -33,6 +33,7 @@ class OutcomeDistribution(Distribution, ABC):
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     support = constraints.real
     is_discrete: bool
+    labels: list[str] | None = None
 
     def __init__(
         self, batch_shape: torch.Size, dtype: torch.dtype, value_dtype: torch.dtype, device: Any
@@ -58,13 +59,22 @@ class OutcomeDistribution(Distribution, ABC):
     def _breakpoints(self) -> Tensor:
         """Sorted points (m, ...) that span the mass, with the CDF smooth between neighbours."""
 
+    @abstractmethod
+    def _expanded(self, batch_shape: Any) -> "OutcomeDistribution": ...
+
+    def expand(self, batch_shape: Any, _instance: Any = None) -> "OutcomeDistribution":
+        """The same distributions, broadcast to a larger ``batch_shape``."""
+        expanded = self._expanded(batch_shape)
+        expanded.labels = self.labels
+        return expanded
+
     def log_prob(self, value: Any) -> Tensor:
         """Log mass (step) or log density (smooth); log probability for a censored value."""
         return self._log_prob(self._observed(value)).to(self.dtype)
 
     def cdf(self, value: Any) -> Tensor:
         """P(Y <= value)."""
-        y = self._plain(self._broadcastable(as_outcome(value, "value")), "cdf")
+        y = self._plain(self._broadcastable(as_outcome(value, "value", self.labels)), "cdf")
         return self._cdf(y).masked_fill(y.isnan(), torch.nan).to(self.dtype)
 
     def icdf(self, value: Any) -> Tensor:
@@ -138,8 +148,11 @@ class OutcomeDistribution(Distribution, ABC):
             t = edges[:-1] + half * (1 + nodes)
             return (integrand(t, self._cdf(t)) * half * weights).sum((0, 1))
 
+        blocks = bounded_blocks(points.shape[-1] - 2, 16 * shape.numel(), self.device)
+        if len(blocks) == 1:
+            return panels(points)
         total = self._constant(0.0)
-        for block in bounded_blocks(points.shape[-1] - 2, 16 * shape.numel(), self.device):
+        for block in blocks:
             total = total + recomputed(panels, points[..., block.start : block.stop + 2])
         return total
 
@@ -156,7 +169,7 @@ class OutcomeDistribution(Distribution, ABC):
         return value.to(self.device)
 
     def _observed(self, value: Any) -> Outcome:
-        y: Outcome = self._broadcastable(as_outcome(value, "value"))
+        y: Outcome = self._broadcastable(as_outcome(value, "value", self.labels))
         if self.batch_shape.numel() > 1 and y.shape == (*self.batch_shape, 1):
             warnings.warn(
                 f"value has shape {tuple(y.shape)}, so every value is scored against every row. "

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 
 import torch
 from torch import Tensor
@@ -25,8 +26,10 @@ def map_rows(function: Callable[..., Tensor], width: int, *rows: Tensor | None) 
     """Apply a function with rows x width temporaries to blocks of rows. None passes through."""
     lead = rows[0]
     assert lead is not None
-    result = None
-    for block in bounded_blocks(len(lead), width, lead.device):
+    blocks, result = bounded_blocks(len(lead), width, lead.device), None
+    if len(blocks) == 1:
+        return function(*rows)
+    for block in blocks:
         part = recomputed(function, *(None if each is None else each[block] for each in rows))
         # One buffer: small results kept between large temporaries would fragment the heap.
         result = part.new_empty(len(lead), *part.shape[1:]) if result is None else result
@@ -66,7 +69,7 @@ def map_smooth(
     for start, rows in zip(starts, order.split(counts.tolist()), strict=True):
         arguments = eta[rows], None if columns is None else columns[rows]
         if len(rows) <= _NODES:
-            parts.append(map_rows(direct, width, *arguments))
+            parts.append(recomputed(partial(map_rows, direct, width), *arguments))
         else:
             parts.append(recomputed(interpolated, *arguments, start))
     return torch.cat(parts)[order.argsort()]

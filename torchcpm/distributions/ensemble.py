@@ -19,6 +19,7 @@ class EnsembleDistribution(OutcomeDistribution):
 
     Args:
         members: Distributions of one batch shape, all from step heads or all from smooth heads.
+            ``log_prob`` needs step heads to share their levels.
 
     Example:
         >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0))
@@ -39,13 +40,20 @@ class EnsembleDistribution(OutcomeDistribution):
         if len({member.batch_shape for member in self.members}) > 1:
             raise ValueError("members differ in batch shape. Predict the same rows with each.")
         lead = self.members[0]
-        self.is_discrete = lead.is_discrete
+        self.is_discrete, self.labels = lead.is_discrete, lead.labels
         super().__init__(lead.batch_shape, lead.dtype, lead.value_dtype, lead.device)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "EnsembleDistribution":
+    def _expanded(self, batch_shape: Any) -> "EnsembleDistribution":
         return EnsembleDistribution([member.expand(batch_shape) for member in self.members])
 
     def _log_prob(self, y: Outcome) -> Tensor:
+        if self.is_discrete:
+            levels = [member._breakpoints().float() for member in self.members]
+            if not all(torch.equal(levels[0], other) for other in levels[1:]):
+                raise ValueError(
+                    "members have different levels, so their masses are those of different cells. "
+                    "Build the heads from the same outcomes, or score with crps."
+                )
         each = torch.stack([member._log_prob(y) for member in self.members])
         return each.logsumexp(0) - math.log(len(self.members))
 

@@ -39,15 +39,16 @@ class SmoothDistribution(OutcomeDistribution):
         eta: Tensor,
         log_scale: Tensor | None,
         dtype: torch.dtype,
+        value_dtype: torch.dtype,
     ) -> None:
         self.link, self.spline, self.bounds = link, spline, bounds
         self.eta, self.log_scale = eta, log_scale
-        super().__init__(eta.shape, dtype, dtype, eta.device)
+        super().__init__(eta.shape, dtype, value_dtype, eta.device)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "SmoothDistribution":
+    def _expanded(self, batch_shape: Any) -> "SmoothDistribution":
         eta = self.eta.expand(batch_shape)
         return SmoothDistribution(
-            self.link, self.spline, self.bounds, eta, self.log_scale, self.dtype
+            self.link, self.spline, self.bounds, eta, self.log_scale, self.dtype, self.value_dtype
         )
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:

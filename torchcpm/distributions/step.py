@@ -42,7 +42,7 @@ class StepDistribution(OutcomeDistribution):
         value_dtype = dtype if levels.values.dtype == torch.float32 else torch.float64
         super().__init__(eta.shape, dtype, value_dtype, eta.device)
 
-    def expand(self, batch_shape: Any, _instance: Any = None) -> "StepDistribution":
+    def _expanded(self, batch_shape: Any) -> "StepDistribution":
         log_scale = None if self.log_scale is None else self.log_scale.expand(batch_shape)
         eta = self.eta.expand(batch_shape)
         return StepDistribution(self.link, self.levels, self.cutpoints, eta, log_scale, self.dtype)

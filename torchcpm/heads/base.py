@@ -32,6 +32,7 @@ class Head(nn.Module, ABC):
         link: The :class:`~torchcpm.Link`.
         conditioning: What the network sets: ``"shift"``; ``"scale"``, a shift and a log scale;
             or ``"full"``, those and the shape of A.
+        labels: An ordered categorical outcome's categories, as text; its levels index them.
 
     Example:
         >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0), conditioning="scale")
@@ -42,11 +43,16 @@ class Head(nn.Module, ABC):
     kind: ClassVar[str]
     conditionings: ClassVar[tuple[str, ...]]
     settings: Tensor
-    level_bits: Tensor
-    start_bits: Tensor
+    level_values: Tensor
+    start: Tensor
 
     def __init__(
-        self, levels: Levels, start: Cutpoints, link: str | Link, conditioning: str = "shift"
+        self,
+        levels: Levels,
+        start: Cutpoints,
+        link: str | Link,
+        conditioning: str = "shift",
+        labels: list[Any] | None = None,
     ) -> None:
         super().__init__()
         if conditioning not in self.conditionings:
@@ -64,12 +70,13 @@ class Head(nn.Module, ABC):
             "open": [levels.open_below, levels.open_above],
             "bounds": list(levels.bounds),
             "tolerance": levels.tolerance,
+            "labels": None if labels is None else [str(label) for label in labels],
         }
         self._adopt(settings)
         self.register_buffer("settings", state.encode_settings(settings, device))
-        self.register_buffer("level_bits", state.to_bits(levels.values))
+        self.register_buffer("level_values", state.as_constant(levels.values))
         self.register_buffer(
-            "start_bits", state.to_bits(torch.cat([start.middle[None], start.gaps]))
+            "start", state.as_constant(torch.cat([start.middle[None], start.gaps]))
         )
         self.shift = nn.Parameter(torch.zeros(1, device=device))
         self.log_gaps = nn.Parameter(torch.zeros(gaps, device=device))
@@ -113,7 +120,9 @@ class Head(nn.Module, ABC):
     @property
     def levels(self) -> Tensor:
         """(K,): a step head's outcome levels, or a smooth head's knots."""
-        return state.from_bits(self.level_bits, self._outcome_dtype)
+        values, dtype = self.level_values, self._outcome_dtype
+        state.require_uncast(values)
+        return (values if dtype.is_floating_point else values.round()).to(dtype)
 
     @property
     def cutpoints(self) -> Tensor:
@@ -151,6 +160,11 @@ class Head(nn.Module, ABC):
 
     def forward(self, eta: Any) -> OutcomeDistribution:
         """The outcome's distribution given eta: (n,) for a shift, or (..., in_features)."""
+        dist = self._given(eta)
+        dist.labels = self.labels
+        return dist
+
+    def _given(self, eta: Any) -> OutcomeDistribution:
         if not isinstance(eta, Tensor):
             eta = as_tensor(eta, "eta").to(self.shift.device)
         dtype, width = self._result_dtype(eta), self.in_features
@@ -186,7 +200,7 @@ class Head(nn.Module, ABC):
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction is {reduction!r}. Use 'mean', 'sum' or 'none'.")
-        dist, y = self.forward(eta), as_outcome(y)
+        dist, y = self.forward(eta), as_outcome(y, labels=self.labels)
         if len(dist.batch_shape) > 1:
             raise ValueError("eta has more than one batch dimension. Flatten them into rows.")
         y = as_outcome_rows(y if y.ndim else y[None]).to(dist.device)
@@ -204,7 +218,7 @@ class Head(nn.Module, ABC):
 
     def extra_repr(self) -> str:
         return (
-            f"levels={len(self.level_bits)}, link={self.link.name}, "
+            f"levels={len(self.level_values)}, link={self.link.name}, "
             f"conditioning={self.conditioning}, bounds={self.bounds}"
         )
 
@@ -212,8 +226,7 @@ class Head(nn.Module, ABC):
         return Levels(self.levels, *self._open, self.bounds, self._tolerance)
 
     def _cutpoints(self, shape: Tensor | None = None) -> Cutpoints:
-        start = state.from_bits(self.start_bits)
-        curve, gaps = self.curve.double(), len(self.log_gaps)
+        start, curve, gaps = self.start, self.curve.double(), len(self.log_gaps)
         if len(curve) > 1:
             run = math.ceil(gaps / (len(curve) - 1))
             ramp = torch.linspace(0, 1 - 1 / run, run, dtype=curve.dtype, device=curve.device)
@@ -232,10 +245,18 @@ class Head(nn.Module, ABC):
         self._open: tuple[bool, bool] = tuple(settings["open"])
         self._outcome_dtype = state.OUTCOME_DTYPES[settings["dtype"]]
         self._tolerance: float = settings["tolerance"]
+        self.labels: list[str] | None = settings["labels"]
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         require_float64(fn(self.shift.detach()).device, MPS_REMEDY)
-        return super()._apply(fn, recurse)
+        constants = list(self.buffers(recurse=False))
+
+        def sparing_constants(tensor: Tensor) -> Tensor:
+            result: Tensor = fn(tensor)
+            cast = result.dtype != tensor.dtype and any(tensor is each for each in constants)
+            return tensor.to(result.device) if cast else result
+
+        return super()._apply(sparing_constants, recurse)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         if prefix + "settings" in state_dict:

@@ -4,6 +4,7 @@ import numbers
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -14,7 +15,7 @@ from torchcpm.heads.base import Head
 from torchcpm.heads.marginal import marginal
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
-from torchcpm.outcomes import TIE_TOLERANCE, as_outcome
+from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_outcome, outcome_labels
 
 
 class SmoothCPMHead(Head):
@@ -74,7 +75,10 @@ class SmoothCPMHead(Head):
             cdf[-1] = above[-2]
         kept = _knot_levels(values, cdf, min(knots, max_levels or knots))
         start = Cutpoints.from_probabilities(get_link(link), cdf[kept])
-        return cls(replace(levels, values=values[kept]), start, link, conditioning)
+        values = levels.values if levels.values.is_floating_point() else values
+        return cls(
+            replace(levels, values=values[kept]), start, link, conditioning, outcome_labels(y)
+        )
 
     @property
     def has_mean(self) -> bool:
@@ -91,16 +95,28 @@ class SmoothCPMHead(Head):
             >>> bool(head.transformation([-5.0, 2.0, 9.0]).diff().gt(0).all())
             True
         """
-        y = as_tensor(as_outcome(y), "y").to(self.shift.device)
-        height = MonotoneSpline(self.levels, self._cutpoints()).evaluate(y.double())[0]
+        y = as_tensor(as_outcome(y, labels=self.labels), "y").to(self.shift.device)
+        height = MonotoneSpline(self.levels.double(), self._cutpoints()).evaluate(y.double())[0]
         height = height.masked_fill(self._levels().beyond_censoring(y), torch.nan)
         return height.to(self._result_dtype(self.shift))
 
     def _distribution(
         self, eta: Tensor, log_scale: Tensor | None, shape: Tensor | None, dtype: torch.dtype
     ) -> SmoothDistribution:
-        spline = MonotoneSpline(self.levels, self._cutpoints(shape))
-        return SmoothDistribution(self.link, spline, self.bounds, eta, log_scale, dtype)
+        spline = MonotoneSpline(self.levels.double(), self._cutpoints(shape))
+        value_dtype = torch.promote_types(dtype, self._outcome_dtype)
+        return SmoothDistribution(
+            self.link, spline, self._limits, eta, log_scale, dtype, value_dtype
+        )
+
+    def _adopt(self, settings: dict[str, Any]) -> None:
+        super()._adopt(settings)
+        lower, upper = self.bounds
+        if self._outcome_dtype == torch.float32:
+            # An outcome that equals a bound in float32 stays censored when cast to float64.
+            lower = None if lower is None else max(lower, float(np.float32(lower)))
+            upper = None if upper is None else min(upper, float(np.float32(upper)))
+        self._limits: Bounds = lower, upper
 
 
 def _knot_levels(values: Tensor, cdf: Tensor, count: int) -> Tensor:

@@ -1,4 +1,8 @@
-"""A head's saved state: tensors only, none of which a dtype cast can change."""
+"""A head's saved state: tensors only.
+
+Its constants are float64 buffers, kept from casts by the head. Integer buffers would be safe from
+casts, but weight averaging puts them through float32.
+"""
 
 import json
 from typing import Any
@@ -10,24 +14,29 @@ FORMAT_VERSION = 1
 OUTCOME_DTYPES = {"float32": torch.float32, "float64": torch.float64, "int64": torch.int64}
 
 
-def to_bits(values: Tensor) -> Tensor:
-    """Floats as the int64 view of their float64 form, which ``.half()`` leaves alone."""
+def as_constant(values: Tensor) -> Tensor:
+    """A float64 copy, except of integers that it could not hold."""
     values = values.detach().clone()
-    return values.double().view(torch.int64) if values.is_floating_point() else values
+    huge = not values.is_floating_point() and bool(values.abs().max() > 2**53)
+    return values if huge else values.double()
 
 
-def from_bits(bits: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
-    return bits.view(torch.float64).to(dtype) if dtype.is_floating_point else bits
+def require_uncast(constant: Tensor) -> None:
+    if constant.dtype not in (torch.float64, torch.int64):
+        raise ValueError(
+            f"The head's levels were cast to {constant.dtype}, which merges them. Leave its "
+            "buffers in float64; head.half() and head.to(dtype) do."
+        )
 
 
 def encode_settings(settings: dict[str, Any], device: torch.device) -> Tensor:
     text = json.dumps({"version": FORMAT_VERSION, **settings})
-    return torch.tensor(list(text.encode()), dtype=torch.uint8, device=device)
+    return torch.tensor(list(text.encode()), dtype=torch.float64, device=device)
 
 
 def decode_settings(encoded: Tensor) -> dict[str, Any]:
     try:
-        settings = json.loads(bytes(encoded.long().tolist()))
+        settings = json.loads(bytes(encoded.round().long().tolist()))
         version = int(settings.pop("version"))
     except (ValueError, TypeError, KeyError, AttributeError):
         raise ValueError("state_dict: the head's settings are damaged. Use another copy.") from None
@@ -43,11 +52,13 @@ def resize_to_match(module: nn.Module, state: dict[str, Tensor], prefix: str) ->
     """Give a module's tensors the saved shapes, keeping each parameter's identity."""
     for name, buffer in list(module.named_buffers(recurse=False)):
         if prefix + name in state:
-            setattr(module, name, buffer.new_zeros(state[prefix + name].shape))
+            saved = state[prefix + name]
+            require_uncast(saved)
+            setattr(module, name, buffer.new_zeros(saved.shape, dtype=saved.dtype))
     for name, parameter in module.named_parameters(recurse=False):
-        saved = state.get(prefix + name)
-        if saved is not None and saved.shape != parameter.shape:
-            resized = parameter.new_zeros(saved.shape)
+        shape = state.get(prefix + name, parameter).shape
+        if shape != parameter.shape:
+            resized = parameter.new_zeros(shape)
             parameter.grad = None
             # A change of dtype makes autograd forget the old shape, even if a graph is alive.
             parameter.data = resized.to(torch.complex64)

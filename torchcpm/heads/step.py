@@ -13,7 +13,7 @@ from torchcpm.heads.marginal import marginal
 from torchcpm.levels import Levels
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
-from torchcpm.outcomes import TIE_TOLERANCE, as_outcome
+from torchcpm.outcomes import TIE_TOLERANCE, as_outcome, outcome_labels
 
 
 class CPMHead(Head):
@@ -66,7 +66,7 @@ class CPMHead(Head):
             kept = _quantile_bins(levels, masses, max_levels)
             levels, cdf = levels.subset(kept), cdf[kept]
         start = Cutpoints.from_probabilities(get_link(link), cdf[:-1])
-        return cls(levels, start, link, conditioning)
+        return cls(levels, start, link, conditioning, outcome_labels(y))
 
     def transformation(self, y: Any) -> Tensor:
         """A(y), in y's shape: infinite outside the levels, NaN beyond a censored end.
@@ -75,7 +75,8 @@ class CPMHead(Head):
             >>> torchcpm.CPMHead.from_outcomes([1, 2]).transformation([0, 1, 2]).tolist()
             [-inf, 0.0, inf]
         """
-        y, levels = as_tensor(as_outcome(y), "y").to(self.shift.device), self._levels()
+        y = as_tensor(as_outcome(y, labels=self.labels), "y").to(self.shift.device)
+        levels = self._levels()
         height = self._cutpoints().padded()[levels.edge_at(y)]
         unknown = levels.beyond_censoring(y) | y.isnan()
         return height.masked_fill(unknown, torch.nan).to(self._result_dtype(self.shift))

@@ -14,7 +14,7 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchcpm.arrays import as_finite_vector, as_weights, counted, listed
 from torchcpm.censored import Censored
-from torchcpm.outcomes import Outcome, as_training_outcome, outcome_labels
+from torchcpm.outcomes import Outcome, as_outcome, as_training_outcome, outcome_labels
 from torchcpm.tables import columns as cols
 from torchcpm.tables.encoder import TableEncoder
 from torchcpm.tables.reader import ReadOptions, TableFile
@@ -112,6 +112,7 @@ class TableDataModule(lightning.LightningDataModule):
         )
         self.splits: dict[str, TableRows] = {}
         self.encoder: TableEncoder | None = None
+        self.labels: list[str] | None = None
 
     def setup(self, stage: str | None = None) -> None:
         """Read, split and encode. ``splits`` then holds ``train``, ``validation`` and ``test``."""
@@ -133,10 +134,11 @@ class TableDataModule(lightning.LightningDataModule):
         whole = TableRows(self.encoder.encode(table), y, weights, offset)
         self.splits = {name: whole.subset(torch.from_numpy(index)) for name, index in rows.items()}
 
-    def use_encoder(self, encoder: TableEncoder) -> None:
+    def encode_like(self, encoder: TableEncoder, labels: list[str] | None) -> None:
         """Encode as a trained model expects, instead of learning from this table."""
-        if encoder != self.encoder:
-            self.encoder, self.features, self.splits = encoder, list(encoder.columns), {}
+        if (encoder, labels) != (self.encoder, self.labels):
+            self.encoder, self.labels = encoder, labels
+            self.features, self.splits = list(encoder.columns), {}
 
     def train_dataloader(self) -> DataLoader[Any]:
         # Seeding by epoch lets a resumed run see the batches that an unbroken one would.
@@ -188,7 +190,10 @@ class TableDataModule(lightning.LightningDataModule):
 
     def _outcome(self, table: pd.DataFrame) -> Outcome:
         column = table[self.outcome]
-        self.labels = outcome_labels(column, self.outcome)
+        labels = outcome_labels(column, self.outcome)
+        if labels is not None:
+            self.labels = self.labels or [str(label) for label in labels]
+            return as_outcome(column, self.outcome, self.labels)
         y: Any
         if self.event is not None:
             y = Censored.from_events(cols.as_numbers(column), cols.as_numbers(table[self.event]))

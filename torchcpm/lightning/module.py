@@ -120,7 +120,8 @@ class BaseModule(lightning.LightningModule):
         if self.device.type == "cuda":
             checkpoint[_RANDOM_STATE]["cuda"] = torch.cuda.get_rng_state(self.device)
 
-    def on_train_epoch_start(self) -> None:
+    def on_fit_start(self) -> None:
+        # Not at the epoch's start: by then the loader has drawn its seed.
         states, self._random_state = self._random_state, {}
         if "cpu" in states:
             torch.set_rng_state(states["cpu"].cpu())

@@ -3,6 +3,7 @@
 import os
 import pickle
 import zipfile
+from collections.abc import Mapping
 from typing import Any, Literal
 
 import pandas as pd
@@ -98,13 +99,15 @@ class TabularCPM(BaseModule):
         self.head = kind.from_outcomes(
             rows.y,
             options["link"],
-            as_bounds(options["bounds"], tables.labels),
+            as_bounds(
+                _as_labels(options["bounds"]) if tables.labels else options["bounds"], tables.labels
+            ),
             options["max_levels"],
             weights=rows.weights,
             conditioning=options["conditioning"],
         )
         self.encoder, self.offset_column = tables.encoder, tables.offset
-        self.labels = None if tables.labels is None else [str(label) for label in tables.labels]
+        self.labels = tables.labels
         self._build_backbone()
 
     def predict_distribution(self, table: Any) -> OutcomeDistribution:
@@ -134,7 +137,7 @@ class TabularCPM(BaseModule):
         encoder = self._built_encoder()
         outputs = encoder.outputs
         if isinstance(self.backbone, SemiStructured):
-            tables.use_encoder(encoder)
+            tables.encode_like(encoder, self.labels)
             tables.setup()
             rows = tables.splits["train"]
             weights = None if rows.weights is None else rows.weights.to(self.device)
@@ -153,7 +156,7 @@ class TabularCPM(BaseModule):
         if isinstance(tables, TableDataModule):
             if self.encoder is None:
                 self.build(tables)
-            tables.use_encoder(self._built_encoder())
+            tables.encode_like(self._built_encoder(), self.labels)
             tables.setup()
         self._built_encoder()
 
@@ -169,6 +172,8 @@ class TabularCPM(BaseModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint[_KEY]
         _require_readable(saved["version"])
+        if self._trainer is not None and self.trainer.state.fn == "fit":
+            self._require_options_of(checkpoint["hyper_parameters"])
         super().on_load_checkpoint(checkpoint)
         encoder, self.labels = TableEncoder(saved["columns"]), saved["labels"]
         self.offset_column = saved["offset"]
@@ -177,6 +182,23 @@ class TabularCPM(BaseModule):
             self._build_backbone()
             if self._trainer is not None:
                 self.setup("load")
+
+    def _require_options_of(self, saved: Mapping[str, Any]) -> None:
+        """A checkpoint overrides the head and the optimiser, so a change would be ignored."""
+
+        def plain(value: Any) -> Any:
+            return list(value) if isinstance(value, tuple) else value
+
+        changed = [
+            f"{name}={saved.get(name)!r}"
+            for name, value in self.hparams.items()
+            if name not in ("decay_steps", "dropout") and plain(value) != plain(saved.get(name))
+        ]
+        if changed:
+            raise ValueError(
+                f"The checkpoint was trained with {', '.join(changed)}. Resume with the same "
+                "options, or start a new run."
+            )
 
     def _built_encoder(self) -> TableEncoder:
         if self.encoder is None:
@@ -197,6 +219,10 @@ class TabularCPM(BaseModule):
         inputs = encoder.positions(deep)
         net = mlp(len(inputs), options["hidden"], self.head.in_features, options["dropout"])
         self.backbone = SemiStructured(encoder.positions(linear), inputs, net) if linear else net
+
+
+def _as_labels(bounds: Any) -> Any:
+    return bounds and [None if bound is None else str(bound) for bound in bounds]
 
 
 def _require_readable(version: int) -> None:

@@ -2,15 +2,16 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor, nn
+from torch.utils.data import RandomSampler
 
-from torchcpm.arrays import as_finite_vector, as_vector, as_weights, require_length
+from torchcpm.arrays import as_finite_vector, as_tensor, as_vector, as_weights, require_length
 from torchcpm.backend import require_float64
 from torchcpm.censored import Censored
 from torchcpm.heads import CPMHead
@@ -166,7 +167,7 @@ def fit_formula(
 
 def refit_head(
     backbone: nn.Module,
-    inputs: Tensor | Iterable[Any],
+    inputs: Any,
     y: Any,
     link: str | Link = "logit",
     bounds: Any = None,
@@ -178,7 +179,7 @@ def refit_head(
 
     Args:
         backbone: Gives eta, (n,) or (n, 1). It is run in evaluation mode and left unchanged.
-        inputs: A tensor of n rows, or an unshuffled loader whose batches start with the input.
+        inputs: n rows, or an unshuffled loader whose batches start with the input.
         y, link, bounds, weights, offset: As for :func:`fit`.
 
     Example:
@@ -186,8 +187,18 @@ def refit_head(
         >>> torchcpm.refit_head(backbone, x, torch.arange(30.0)).cutpoints.shape
         torch.Size([29])
     """
+    lead = next(backbone.parameters(), None)
+    home = None if lead is None else lead.device
+    if isinstance(inputs, np.ndarray | pd.DataFrame):
+        inputs = as_tensor(inputs, "inputs")
+        inputs = (
+            inputs.to(lead.dtype) if lead is not None and inputs.is_floating_point() else inputs
+        )
+    if isinstance(getattr(inputs, "sampler", None), RandomSampler):
+        raise ValueError(
+            "inputs is a shuffled loader, so its rows would not match y. Pass shuffle=False."
+        )
     batches = inputs.split(4096) if isinstance(inputs, Tensor) else inputs
-    home = next((parameter.device for parameter in backbone.parameters()), None)
     modes = {module: module.training for module in backbone.modules()}
     backbone.eval()
     try:
@@ -199,6 +210,7 @@ def refit_head(
         for module, training in modes.items():
             module.training = training
     eta = as_vector(torch.cat(parts), "backbone(inputs)").double()
+    require_length(len(eta), "inputs", len(as_training_outcome(y)))
     if offset is not None:
         eta = eta + as_finite_vector(offset, "offset", len(eta), eta.device)
     return fit(None, y, link, bounds, weights, eta, device=eta.device).head

@@ -85,7 +85,8 @@ class Fit:
         """
         model = self._model
         values = model.cutpoints.values - queries.origin(model).eta
-        return CPMHead(model.levels, Cutpoints(values, model.cutpoints.gaps), model.link).double()
+        cutpoints = Cutpoints(values, model.cutpoints.gaps)
+        return CPMHead(model.levels, cutpoints, model.link, labels=self.labels).double()
 
     def coef_table(self, level: float = 0.95) -> pd.DataFrame:
         """Wald inference, a line for each coefficient.

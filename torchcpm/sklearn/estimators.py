@@ -17,7 +17,7 @@ from torchcpm.distributions import EnsembleDistribution, OutcomeDistribution
 from torchcpm.heads import Head, SmoothCPMHead
 from torchcpm.linear import fit
 from torchcpm.links import Link
-from torchcpm.outcomes import Outcome, as_training_outcome
+from torchcpm.outcomes import as_training_outcome, outcome_labels
 from torchcpm.sklearn.members import FeatureScaler, Members
 from torchcpm.sklearn.training import Schedule, train
 
@@ -45,38 +45,61 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
     def predict(self, X: Any) -> np.ndarray:
         """The mean or median (n,) for each row of X (n, p), as ``prediction`` says.
 
+        For ordered categories it is the median category.
+
         Example:
             >>> from torchcpm.sklearn import CPMRegressor
             >>> CPMRegressor().fit([[1], [2], [3]], [2.0, 1.0, 9.0]).predict([[2]]).shape
             (1,)
         """
         X = self._new_rows(X)
-        has_mean = self.head_.has_mean
+        has_mean = self.head_.has_mean and self.labels_ is None
         if self.prediction == "mean" and not has_mean:
             raise ValueError(
-                "prediction='mean': a censored or Cauchy-tailed outcome has no identified mean. "
-                "Use prediction='median'."
+                "prediction='mean': a censored, categorical or Cauchy-tailed outcome has no "
+                "identified mean. Use prediction='median'."
             )
         parts = []
         for start in range(0, len(X), _PREDICTION_ROWS):
             dist = self._distribution(X[start : start + _PREDICTION_ROWS])
             parts.append(dist.mean if has_mean and self.prediction != "median" else dist.icdf(0.5))
-        return torch.cat(parts).double().cpu().numpy()
+        values = torch.cat(parts).double().cpu().numpy()
+        if self.labels_ is None:
+            return values
+        return np.asarray(self.labels_)[values.round().clip(0, len(self.labels_) - 1).astype(int)]
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """R squared of ``predict``, for X (n, p) and numbers y (n,).
+
+        Example:
+            >>> from torchcpm.sklearn import CPMRegressor
+            >>> X, y = [[1], [2], [3], [4]], [2.0, 1.0, 9.0, 4.0]
+            >>> CPMRegressor().fit(X, y).score(X, y) < 1
+            True
+        """
+        if isinstance(y, Censored) or outcome_labels(y) is not None:
+            raise ValueError(
+                "y is censored or categorical, so it has no R squared. Score it with "
+                "predict_distribution(X).log_prob(y), as a scoring= function of your own."
+            )
+        return float(super().score(X, _on_host(y), sample_weight))
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
         return np.asarray(validate_data(self, _on_host(X), dtype=np.float64, reset=False))
 
-    def _training_rows(self, X: Any, y: Any) -> tuple[np.ndarray, Outcome]:
+    def _training_rows(self, X: Any, y: Any) -> tuple[np.ndarray, Any]:
+        """y comes back as checked numbers, or as it was if it is categorical."""
         if self.prediction not in ("auto", "mean", "median"):
             raise ValueError(f"prediction is {self.prediction!r}. Use 'auto', 'mean' or 'median'.")
         checks = {"dtype": np.float64, "ensure_min_samples": 2}
-        if isinstance(y, Censored):
+        self.labels_ = outcome_labels(y)
+        if isinstance(y, Censored) or self.labels_ is not None:
             X = validate_data(self, _on_host(X), **checks)
             require_length(len(y), "y", len(X))
         else:
             X, y = validate_data(self, _on_host(X), _on_host(y), y_numeric=True, **checks)
-        return X, as_training_outcome(y)
+        return X, as_training_outcome(y) if self.labels_ is None else y
 
 
 class CPMRegressor(_Regressor):
@@ -191,10 +214,11 @@ class DeepCPMRegressor(_Regressor):
         X, y = self._training_rows(X, y)
         schedule, device = self._schedule(len(X)), torch.device(self.device or "cpu")
         seed = int(check_random_state(self.random_state).randint(2**31))
-        generator, y = torch.Generator(device).manual_seed(seed), y.to(device)
+        generator = torch.Generator(device).manual_seed(seed)
         head = SmoothCPMHead.from_outcomes(
             y, self.link, self.bounds, knots=self.knots, conditioning="full"
-        ).requires_grad_(False)
+        )
+        head, y = head.requires_grad_(False).to(device), as_training_outcome(y).to(device)
         self.scaler_ = FeatureScaler(X)
         # A shape that depends on x needs many rows.
         gain = min(0.3, len(X) / 8000)
@@ -213,6 +237,8 @@ class DeepCPMRegressor(_Regressor):
             "max_steps": self.max_steps,
             "batch_size": self.batch_size,
         }
+        if np.ndim(self.hidden) != 1:
+            raise ValueError(f"hidden is {self.hidden!r}. List the widths, such as (128, 128).")
         for name, count in counts.items():
             if count is not None and not (isinstance(count, numbers.Integral) and count > 0):
                 raise ValueError(f"{name} is {count!r}. Use a whole number, at least 1.")

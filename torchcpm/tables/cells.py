@@ -85,7 +85,8 @@ def _as_labels(
     spelt = text.astype(str)
     real = (spelt.isin(known) | (spelt.str.lower() == "none")) & ~spelt.isin(missing.added)
     text = text.mask(typed.isna() & ~real)
-    lossless = typed.dtype != object and typed.nunique() == text.nunique()
+    padded = spelt.str.match(r"0\d").any()
+    lossless = typed.dtype != object and typed.nunique() == text.nunique() and not padded
     return typed if lossless and not spelt[text.notna()].isin(known).all() else text
 
 

@@ -136,8 +136,8 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
     alike = categories[categories.map(_loosely).duplicated(keep=False)]
     if len(alike):
         warnings.warn(
-            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in case, "
-            "spacing or a full stop. They are kept apart; spell them alike to merge them.",
+            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in "
+            "case, spacing or a full stop. They are kept apart; spell them alike to merge them.",
             stacklevel=2,
         )
     return list(categories)
