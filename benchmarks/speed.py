@@ -37,6 +37,12 @@ def timed(work: Callable[[], Any], repeats: int, device: str) -> float:
     return statistics.median(times[1:])
 
 
+def timed_in_turns(tasks: dict[str, Callable[[], Any]], rounds: int, device: str) -> Row:
+    """Each task's median seconds. They take turns, so that a slow spell hits all alike."""
+    times = [{name: timed(task, 1, device) for name, task in tasks.items()} for _ in range(rounds)]
+    return pd.DataFrame(times).median().to_dict()
+
+
 def simulate(n: int, p: int, device: str, levels: int | None = None) -> tuple[Tensor, Tensor]:
     """Normal predictors, eta with variance near 1, logistic errors and a skewed outcome."""
     random = np.random.default_rng(0)
@@ -60,23 +66,24 @@ def peak_gigabytes() -> float:
 
 def fit_case(n: int, p: int, levels: int | None, device: str) -> Row:
     X, y = simulate(n, p, device, levels)
-    repeats = 31 if n <= 10**4 else 7 if n <= 10**5 else 3
-    seconds = timed(lambda: torchcpm.fit(X, y).se, repeats, device)
-    row = {"n": n, "p": p, "levels": levels or n, "seconds": seconds, "GB": peak_gigabytes()}
-    row["x yardstick"] = seconds / timed(partial(yardstick, X, y), repeats, device)
+    repeats = 31 if n <= 10**4 else 11 if n <= 10**5 else 3
     fit = torchcpm.fit(X, y)
+    row = {"n": n, "p": p, "levels": levels or n, "GB": peak_gigabytes()}
+    beta, se = fit.beta.cpu().numpy(), fit.se.cpu().numpy()
+    del fit
+    links = list(LINKS) if n <= 10**6 else ["logit"]
+    tasks = {link: lambda link=link: torchcpm.fit(X, y, link).se for link in links}
+    times = timed_in_turns({**tasks, "yardstick": partial(yardstick, X, y)}, repeats, device)
+    row["seconds"] = seconds = times["logit"]
+    row["x yardstick"] = seconds / times["yardstick"]
+    row.update({f"{link} x logit": times[link] / seconds for link in links[1:]})
     row["L-BFGS evaluations"] = torchcpm.fit(X, y, solver="lbfgs").iterations
-    if n <= 10**6:
-        for link in list(LINKS)[1:]:
-            row[f"{link} x logit"] = (
-                timed(partial(torchcpm.fit, X, y, link), repeats, device) / seconds
-            )
     for name in MOST_LEVELS:
         peer = fit_peer(name, X.cpu().numpy(), y.cpu().numpy(), 1 if n > 10**5 else repeats // 2)
         if isinstance(peer, str):
             print(f"{n:,} x {p}: no {name}: {peer}", flush=True)
             continue
-        gaps = np.r_[peer.beta - fit.beta.cpu().numpy(), peer.se - fit.se.cpu().numpy()]
+        gaps = np.r_[peer.beta - beta, peer.se - se]
         row[f"{name} {peer.version} seconds"] = peer.seconds
         row[f"x faster than {name}"] = peer.seconds / seconds
         row[f"{name} differs by"] = np.abs(gaps).max()
