@@ -53,6 +53,9 @@ def test_knots_are_harrells_and_are_remembered(data):
     fit = torchcpm.fit_formula("y ~ rcs(x, 4)", data)
     close(fit.beta, torchcpm.fit_formula(f"y ~ rcs(x, knots={knots})", data).beta)
     close(fit.mean(data[:1]), fit.mean(data)[:1])
+    fit._model.design.state.clear()
+    with pytest.raises(ValueError, match="learnt is missing"):
+        fit.mean(data)
 
 
 def test_weights_move_the_knots_as_repeated_rows_do(data):
@@ -117,6 +120,20 @@ def test_a_term_that_pools_rows_fits_but_does_not_predict(data, term):
     fit = torchcpm.fit_formula(f"y ~ {term}", data)
     with pytest.raises(ValueError, match=r"depends on the other rows.*center"):
         fit.mean(data[:2])
+
+
+def test_flags_add_up_categories_compare_and_columns_may_share_a_transforms_name(data, tmp_path):
+    data = data.assign(
+        C=data["x"], scale=data["x"] ** 2, o=pd.Categorical(data["g"], [*"cba"], True)
+    )
+    formula = "y ~ C + scale(scale) + I((x > 0) + (code > 1)) + C(o >= 'b')"
+    torchcpm.fit_formula(formula, data).save(tmp_path / "fit")
+    z = (data["scale"] - data["scale"].mean()) / data["scale"].std()
+    X = np.c_[data["x"], z, 1 * (data["x"] > 0) + (data["code"] > 1), data["g"] != "c"]
+    fit, plain = torchcpm.load(tmp_path / "fit"), torchcpm.fit(X, data["y"])
+    close(fit.beta, plain.beta)
+    close(fit.mean(data[:3]), plain.mean(X[:3]))
+    assert fit.names[:3] == ["C", "scale(scale)", "I((x > 0) + (code > 1))"]
 
 
 def test_a_blank_end_is_not_dropped_with_its_censored_row(data):
@@ -201,6 +218,10 @@ def test_bad_new_data_is_named(data, change, message):
         ("y ~ day", "look like numbers or dates"),
         ("y ~ traces", "'<0.1'"),
         ("y ~ factor(g)", r"Write C\(x\)"),
+        ("y ~ C(np.floor(log(x)))", "missing values in column 'C"),
+        ("y ~ C(code, levels=[1, 2])", "unseen category 0, 3"),
+        ("y ~ I(code^2) + C(code):x", r"Write \*\*"),
+        ("y ~ np.where(x > 0, 'a', 'b')", "gives text"),
         ("y ~ same", "one category.*intercept"),
         ("y ~ when", "dates"),
     ],

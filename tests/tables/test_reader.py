@@ -167,6 +167,7 @@ def test_parquet_takes_declared_missing_codes(read):
         (["None", "1", "2"], [], ["None", "1", "2"]),
         (["TRUE", "FALSE", ""], ["FALSE", "TRUE"], ["TRUE", "FALSE", None]),
         (["NA", "EU", "EU"], ["EU", "NA"], ["NA", "EU", "EU"]),
+        (["0,5", "1", "1,5"], ["0.5", "1.0", "1.5"], ["0.5", "1.0", "1.5"]),
         (["10", "2,0", "2,0"], [], [10, 2, 2]),
     ],
 )
@@ -185,6 +186,28 @@ def test_a_usual_missing_code_can_be_exempted(read):
 )
 def test_the_wanted_names_find_the_header(read, content):
     assert read(content, wanted=["y", "g"]).to_dict("list") == {"y": [1, 2], "g": ["a", "b"]}
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        "x,note\n1.5,a; b\n2.5,c; d\n3.5,e; f\n",
+        "x;2019\n1,5;1\n2,5;2\n3,5;3\n",
+        "x\n1,5\n2,5\n3,5\n",
+        "New patients\n\nx\n1.5\n2.5\n3.5\n",
+        "Study,ABC\n\nid,x\n1,1.5\n2,2.5\n3,3.5\n",
+        'x,answers\n1.5,1\n2.5,"1,2"\n3.5,2\n',
+    ],
+)
+def test_the_wanted_column_settles_the_delimiter_the_header_and_the_mark(tmp_path, content):
+    (tmp_path / "table").write_text(content)
+    table = TableFile(tmp_path / "table", wanted=["x"]).table(used=["x"])
+    assert table["x"].tolist() == [1.5, 2.5, 3.5]
+
+
+def test_spaces_as_delimiters_and_in_names(read):
+    assert read("a  b\n1   2\n3 4\n", wanted=["a", "b"])["b"].tolist() == [2, 4]
+    assert read("a  b,c  d\n1,2\n", wanted=["a  b", "c d"]).columns.tolist() == ["a  b", "c d"]
 
 
 def test_written_text_cannot_become_a_formula():

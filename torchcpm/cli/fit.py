@@ -11,7 +11,7 @@ from torchcpm.arrays import listed
 from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
-from torchcpm.linear.design.parsing import parse_formula
+from torchcpm.linear.design.parsing import columns_read, parse_formula
 from torchcpm.links import LINKS
 from torchcpm.tables import columns as cols
 
@@ -67,7 +67,9 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
         labels[formula.outcome[0]] = options.order
-    return _with_ordered_outcome(file.table(labels), formula.outcome[0], options.order)
+    used = columns_read([formula.outcome, *formula.factors], file.columns, ())
+    table = file.table(labels, [*used, options.weights, options.offset])
+    return _with_ordered_outcome(table, formula.outcome[0], options.order)
 
 
 def _with_ordered_outcome(table: pd.DataFrame, name: str, order: list[str] | None) -> pd.DataFrame:

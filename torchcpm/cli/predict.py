@@ -43,7 +43,7 @@ def run(options: argparse.Namespace) -> int:
     require_new_file("--output", options.output, options.data, options.model)
     predictions, variables = _open_model(options)
     file = open_table(options, [*variables, *options.keep])
-    table = file.table({name: known for name, known in variables.items() if known})
+    table = file.table({name: known for name, known in variables.items() if known}, variables)
     cols.require_columns(table, options.keep, "data")
     kept = file.as_written(list(dict.fromkeys(options.keep))).reset_index(drop=True)
     result = pd.DataFrame({"row": table.index, **predictions(options, table)})
@@ -65,12 +65,14 @@ def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] |
         variables = (
             design.variables if isinstance(design, FormulaDesign) else dict.fromkeys(design.names)
         )
-        return partial(_from_fit, fit), variables
+        column = options.offset or fit._model.sample.offset_column
+        return partial(_from_fit, fit), {**({column: None} if column else {}), **variables}
     from torchcpm.lightning import TabularCPM
 
     model = TabularCPM.load(options.model, options.device)
     assert model.encoder is not None
-    return partial(_from_checkpoint, model), model.encoder.categories
+    offset = {model.offset_column: None} if model.offset_column else {}
+    return partial(_from_checkpoint, model), {**offset, **model.encoder.categories}
 
 
 def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:

@@ -186,7 +186,9 @@ class TableDataModule(lightning.LightningDataModule):
         }
         known = {} if self.encoder is None else self.encoder.categories
         labels.update({name: each for name, each in known.items() if each})
-        return TableFile(self.data, self.read_options, wanted).table(labels)
+        return TableFile(self.data, self.read_options, wanted).table(
+            labels, wanted if self.features else None
+        )
 
     def _outcome(self, table: pd.DataFrame) -> Outcome:
         column = table[self.outcome]

@@ -11,8 +11,8 @@ from torchcpm import archive
 from torchcpm.levels import Levels
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
-from torchcpm.linear.design.expressions import is_safe
 from torchcpm.linear.design.parsing import ParsedFormula
+from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.model import Model, Sample
 from torchcpm.linear.newton import Solution
 from torchcpm.linear.problem import Point, Problem

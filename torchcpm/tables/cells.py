@@ -1,7 +1,8 @@
 """Turn a file's cells into numbers, missing values and text."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections import Counter
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -43,6 +44,7 @@ def typed_columns(
     delimiter: str | None,
     missing: MissingCodes,
     labels: Mapping[str, Sequence[Any]],
+    used: Collection[Any] | None,
 ) -> pd.DataFrame:
     """A column with any other text keeps it, so that whatever uses the column can report it."""
     if decimal not in (None, ".", ","):
@@ -52,8 +54,9 @@ def typed_columns(
     try:
         decimal = decimal or _find_decimal(columns, cells.index, delimiter)
     except ValueError:
-        # A code such as 250.10 need not follow the file's decimal mark.
-        decimal = _find_decimal([c for c in columns if c[0] not in labels], cells.index, delimiter)
+        # A code such as 250.10, or an unused column, need not follow the file's decimal mark.
+        measured = [c for c in columns if c[0] not in labels and (used is None or c[0] in used)]
+        decimal = _find_decimal(measured, cells.index, delimiter)
     typed = {}
     for position, (name, codes, distinct) in enumerate(columns):
         values = _typed(distinct, decimal, missing)
@@ -85,6 +88,13 @@ def _as_labels(
     spelt = text.astype(str)
     real = (spelt.isin(known) | (spelt.str.lower() == "none")) & ~spelt.isin(missing.added)
     text = text.mask(typed.isna() & ~real)
+    # Another form of the same file may spell the label 1.0 as 1 or as 1,0.
+    values = {label: _number(label.replace(",", "."), ".") for label in known}
+    counts = Counter(values.values())
+    spellings = {v: label for label, v in values.items() if v is not None and counts[v] == 1}
+    respelt = typed.astype(object).map(spellings.get).where(text.notna() & ~spelt.isin(known))
+    text = text.mask(respelt.notna(), respelt)
+    spelt = text.astype(str)
     padded = spelt.str.match(r"0\d").any()
     lossless = typed.dtype != object and typed.nunique() == text.nunique() and not padded
     return typed if lossless and not spelt[text.notna()].isin(known).all() else text

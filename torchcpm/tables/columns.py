@@ -1,5 +1,6 @@
 """Decide what a table's column holds, the same way for formulas, files and Lightning."""
 
+import datetime
 import difflib
 import numbers
 import re
@@ -181,6 +182,8 @@ def _parsed(column: pd.Series) -> pd.Series:
 
 
 def _label(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
     whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
     return str(int(cell) if whole else cell)
 

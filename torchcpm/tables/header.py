@@ -32,10 +32,14 @@ def below_header(
     if header_row is not None and header_row not in numbers[:-1]:
         raise ValueError(f"--header-row {header_row} is blank, or has no rows below it.")
     start = _find_header(lines, wanted) if header_row is None else numbers.index(header_row)
-    header, body = _as_names(lines[start][1]), lines[start + 1 :]
+    header, body = _as_names(lines[start][1], wanted), lines[start + 1 :]
     # R's write.table leaves out the name of its column of row numbers.
-    if len(body) > 2 and all(
-        len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)
+    if (
+        len(body) > 2
+        and len(header) > 1
+        and all(
+            len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)
+        )
     ):
         header = ["", *header]
     named = max(i for i, name in enumerate(header) if name) + 1
@@ -50,17 +54,21 @@ def below_header(
     return table.loc[:, [name != "" for name in header]], numbers[start]
 
 
-def _as_names(row: list[Any]) -> list[str]:
-    return [" ".join(str(cell).split()) for cell in row]
+def count_wanted(row: list[Any], wanted: Collection[str]) -> int:
+    return len(set(_as_names(row, wanted)).intersection(wanted))
+
+
+def _as_names(row: list[Any], wanted: Collection[str]) -> list[str]:
+    """Line breaks and runs of spaces become one space, unless the name is wanted as it is."""
+    return [cell if cell in wanted else " ".join(cell.split()) for cell in map(str, row)]
 
 
 def _find_header(lines: Lines, wanted: Collection[str]) -> int:
-    """The row that holds most of the wanted names, if it holds two; or else the first full one."""
-    matches = [
-        len(set(_as_names(row)).intersection(wanted)) for _, row in lines[:-1][:SAMPLE_LINES]
-    ]
-    best = max(matches)
-    return matches.index(best) if best >= 2 else _first_full_row(lines)
+    """The row that holds most of the wanted names; failing that, the first full one."""
+    rows = [row for _, row in lines[:-1][:SAMPLE_LINES]]
+    scores = [(count_wanted(row, wanted), sum(cell != "" for cell in row) > 1) for row in rows]
+    best = max(scores)
+    return scores.index(best) if best[0] >= max(1, min(2, len(wanted))) else _first_full_row(lines)
 
 
 def _first_full_row(lines: Lines) -> int:

@@ -50,7 +50,7 @@ class TableFile:
             if content.startswith(b"PAR1"):
                 self._cells = _read_parquet(content)
             else:
-                lines = self._lines(content)
+                lines = self._lines(content, wanted)
                 self._cells, self._header_row = below_header(
                     lines, self.options.header_row, wanted, ragged=self._delimiter is None
                 )
@@ -59,15 +59,22 @@ class TableFile:
     def columns(self) -> list[str]:
         return list(self._cells.columns)
 
-    def table(self, labels: Mapping[str, Sequence[Any]] | None = None) -> pd.DataFrame:
-        """``labels`` maps the columns that hold categories or IDs to any labels known for them."""
+    def table(
+        self, labels: Mapping[str, Sequence[Any]] | None = None, used: Collection[Any] | None = None
+    ) -> pd.DataFrame:
+        """The cells as numbers, text and missing values.
+
+        Args:
+            labels: The columns that hold categories or IDs, with any labels known for them.
+            used: If given, only these columns need agree on a decimal mark.
+        """
         options = self.options
         if self._header_row is None:
             return cells.without_codes(self._cells, options.missing)
         codes = cells.MissingCodes(set(options.missing), set(options.not_missing))
         with self._errors_named():
             table = cells.typed_columns(
-                self._cells, options.decimal, self._delimiter, codes, labels or {}
+                self._cells, options.decimal, self._delimiter, codes, labels or {}, used
             )
         table.attrs["header_row"] = self._header_row
         return table
@@ -75,14 +82,14 @@ class TableFile:
     def as_written(self, names: Sequence[str]) -> pd.DataFrame:
         return self._cells[list(names)]
 
-    def _lines(self, content: bytes) -> Lines:
+    def _lines(self, content: bytes, wanted: Collection[str]) -> Lines:
         options = self.options
         if content.startswith(b"\xd0\xcf\x11\xe0"):
             raise ValueError("it is an old or encrypted Excel file. Save it as xlsx or CSV.")
         if content.startswith(b"PK\x03\x04"):
             return _workbook_lines(content, options.sheet)
         text = decode(content, options.encoding)
-        lines, self._delimiter = text_lines(text, options.delimiter, options.header_row)
+        lines, self._delimiter = text_lines(text, options.delimiter, options.header_row, wanted)
         return lines
 
     @contextmanager

@@ -6,9 +6,10 @@ import io
 import re
 import unicodedata
 from collections import Counter
+from collections.abc import Collection
 
 from torchcpm.tables.cells import looks_numeric
-from torchcpm.tables.header import SAMPLE_LINES, Lines, filled_lines
+from torchcpm.tables.header import SAMPLE_LINES, Lines, count_wanted, filled_lines
 
 _DELIMITERS = ("\t", ";", ",", "|")
 _MARKS = (
@@ -56,13 +57,15 @@ def _mostly_utf8(content: bytes) -> bool:
     return sum(not letter.isascii() for letter in readable) > unreadable
 
 
-def text_lines(text: str, delimiter: str | None, header_row: int | None) -> tuple[Lines, str]:
+def text_lines(
+    text: str, delimiter: str | None, header_row: int | None, wanted: Collection[str]
+) -> tuple[Lines, str]:
     delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
     # Excel may name the delimiter on a line of its own.
     if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
         delimiter, text = delimiter or hint[1], text[hint.end() :]
     if delimiter is None:
-        delimiter = _find_delimiter(text, header_row)
+        delimiter = _find_delimiter(text, header_row, wanted)
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter {delimiter} is not one character. Try ',', ';' or tab.")
     return _split(text, delimiter), delimiter
@@ -99,19 +102,18 @@ def _refuse_swallowed_rows(text: str, lines: Lines, delimiter: str) -> None:
             )
 
 
-def _find_delimiter(text: str, header_row: int | None) -> str:
-    """The one that cuts most rows, the header among them, into the same number of cells."""
+def _find_delimiter(text: str, header_row: int | None, wanted: Collection[str]) -> str:
+    """The one that cuts out the wanted names, and most rows into as many cells as the header."""
     start = (header_row or 1) - 1
     sample = [line for line in text[:1_000_000].splitlines()[start:] if line.strip()]
     scores = {}
-    for delimiter in _DELIMITERS:
+    for delimiter in (*_DELIMITERS, " "):
         rows = list(csv.reader(sample[:SAMPLE_LINES], delimiter=delimiter, skipinitialspace=True))
         for width, count in Counter(map(len, rows)).most_common(1):
-            if width > 1:
-                header = next(row for row in rows if len(row) == width)
-                scores[delimiter] = (
-                    not any(map(looks_numeric, header)),
-                    round(count / len(rows), 1),
-                )
+            regular = [row for row in rows if len(row) == width]
+            names = max(count_wanted(row, wanted) for row in regular)
+            if names > 1 or (delimiter != " " and (names or width > 1)):
+                textual = not any(map(looks_numeric, regular[0]))
+                scores[delimiter] = (names, width > 1, textual, round(count / len(rows), 1))
     # On a tie the comma loses: it also occurs in names, and as the decimal mark.
     return max(scores, key=scores.__getitem__, default=",")

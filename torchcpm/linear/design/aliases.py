@@ -17,7 +17,11 @@ _ALIAS = re.compile(r"_column_((?:[0-9a-f]{2})+)_")
 
 def alias(name: str) -> str:
     plain = name.isascii() and name.isidentifier() and not keyword.iskeyword(name)
-    return name if plain and not _ALIAS.search(name) else f"_column_{name.encode().hex()}_"
+    return name if plain and not _ALIAS.search(name) else disguised(name)
+
+
+def disguised(name: str) -> str:
+    return f"_column_{name.encode().hex()}_"
 
 
 def with_aliases(text: str, columns: Container[str] = ()) -> str:

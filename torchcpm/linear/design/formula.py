@@ -17,18 +17,12 @@ from formulaic.parser.types import Term as FormulaicTerm
 from torch import Tensor
 
 from torchcpm.arrays import as_tensor, listed
-from torchcpm.linear.design.aliases import alias, with_names
+from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.columns import Term
-from torchcpm.linear.design.expressions import (
-    FUNCTIONS,
-    evaluate,
-    flags_in,
-    for_formulaic,
-    is_python,
-    pools_rows,
-)
+from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
+from torchcpm.linear.design.syntax import flags_in, for_formulaic, is_python, variable_for
 from torchcpm.linear.scaling import require_finite_columns, require_room
 from torchcpm.tables import columns as cols
 
@@ -79,6 +73,7 @@ class FormulaDesign:
             for expression, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
+        design._require_known_categories(frame, data.index, "data")
         design.terms = [
             _describe(
                 design._shown(factor.expr for factor in term.factors),
@@ -100,12 +95,11 @@ class FormulaDesign:
         no_data = new is None and not self.variables
         table = pd.DataFrame(index=[0]) if no_data else cols.as_frame(new, name)
         frame = self._tidy(table, name)
-        for factor in self.formula.factors:
-            if is_python(factor) and factor[0] in self.categories:
-                values = evaluate(factor, frame, self._functions(), copy.deepcopy(self.state))
-                column = pd.Series(np.asarray(values), index=table.index, name=factor[0])
-                cols.require_known(column, self.categories[factor[0]], name)
+        self._require_known_categories(frame, table.index, name)
         matrix, spec = self._materialise(frame)
+        # State is keyed by an expression's spelling. With none, a transform would learn afresh.
+        if set(spec.transform_state) - set(self.state):
+            raise ValueError("formula: what its transforms learnt is missing. Fit the model again.")
         names = self._shown(spec.column_names[1:])
         if names != self.names:
             raise ValueError(
@@ -116,6 +110,15 @@ class FormulaDesign:
 
     def _functions(self) -> dict[str, Any]:
         return {**FUNCTIONS, **self.context}
+
+    def _require_known_categories(self, frame: pd.DataFrame, rows: pd.Index, name: str) -> None:
+        """formulaic would code a missing or unlisted category as the first."""
+        for factor in self.formula.factors:
+            if is_python(factor) and factor[0] in self.categories:
+                values = evaluate(factor, frame, self._functions(), copy.deepcopy(self.state))
+                column = pd.Series(np.asarray(values), index=rows, name=factor[0])
+                cols.require_complete(column.to_frame(), name)
+                cols.require_known(column, self.categories[factor[0]], name)
 
     def _shown(self, texts: Iterable[str]) -> list[str]:
         """formulaic's names for factors or columns, with the real names in place of aliases."""
@@ -140,7 +143,7 @@ class FormulaDesign:
                 labels = cols.as_labels(table[variable])
                 known = list(cols.as_labels(pd.Series(categories)))
                 cols.require_known(labels, known, name)
-                values = pd.Categorical(labels, categories=known).rename_categories(categories)
+                values = pd.Categorical(labels, known, ordered=True).rename_categories(categories)
             tidy[variable] = values
         return pd.DataFrame(tidy, index=pd.RangeIndex(len(table)))
 
@@ -153,6 +156,8 @@ class FormulaDesign:
                 self.pooled.append(factor[0])
             kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
             values = getattr(values, "__wrapped__", values)
+            if kind is None and isinstance(values, np.ndarray) and values.dtype.kind == "U":
+                raise ValueError(f"formula: {factor[0]} gives text. Write C({factor[0]}).")
             if isinstance(values, dict):
                 widths[factor[0]] = len(values)
             elif np.ndim(values) == 2:
@@ -188,11 +193,11 @@ class FormulaDesign:
                 if f[0] in self.categories
             },
         )
-        context = {alias(name): value for name, value in self._functions().items()}
+        frame, context = frame.rename(columns=variable_for), as_scope(self._functions())
         try:
             with np.errstate(all="ignore"):
-                built: Any = spec.get_model_matrix(frame.rename(columns=alias), context=context)
-        except FormulaicError as error:
+                built: Any = spec.get_model_matrix(frame, context=context)
+        except (FormulaicError, TypeError) as error:
             raise ValueError(f"formula: {with_names(str(error))}") from error
         return as_tensor(np.asarray(built, dtype=np.float64)[:, 1:], "formula"), built.model_spec
 

@@ -9,7 +9,7 @@ from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
 from torchcpm.linear.design.aliases import alias, with_aliases, with_names
-from torchcpm.linear.design.expressions import is_python, variables_in
+from torchcpm.linear.design.syntax import is_python, variables_in, writes_power_as_caret
 
 
 class ParsedFormula(NamedTuple):
@@ -47,7 +47,11 @@ def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
         raise ValueError(f"formula {text!r} needs one outcome and one ~. {example}") from None
     # A is the intercept, whether or not the formula asks for one.
     formula = ParsedFormula(text, outcome, [term for term in right if term != [["1", "literal"]]])
-    for factor in formula.factors:
+    for factor in [outcome, *formula.factors]:
+        if writes_power_as_caret(factor):
+            raise ValueError(
+                f"formula: in {factor[0]}, ^ means exclusive or. Write ** for a power."
+            )
         if is_python(factor) and factor[0].startswith("offset("):
             raise ValueError(f"formula: {factor[0]} is not a term. Name its column in offset=.")
         if factor[1] == "literal":

@@ -5,7 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from torchcpm.linear.design.expressions import evaluate, is_python, variables_in
+from torchcpm.linear.design.expressions import evaluate
+from torchcpm.linear.design.syntax import is_python, variables_in
 from torchcpm.tables import columns as cols
 
 
