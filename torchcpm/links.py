@@ -203,6 +203,11 @@ class Cauchit(_Symmetric):
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         return torch.log(torch.atan2(gap, 1 + low * high) / math.pi)
 
+    def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        # This far out does for infinity, and the gradient's squares still fit in float64.
+        low, high = low.clamp(min=-1e50), high.clamp(max=1e50)
+        return self.log_between(low, high, torch.where(gap.isinf(), high - low, gap))
+
 
 class CLogLog(_OpenEnded):
     """G(z) = 1 - exp(-exp(z)): proportional hazards, with log hazard ratio -beta."""
