@@ -45,6 +45,11 @@ def label_codes(values: Any, labels: list[Any], name: str) -> Tensor:
     return as_tensor(codes, name)
 
 
+def nearest_labels(codes: np.ndarray, labels: list[Any]) -> np.ndarray:
+    """The category at each predicted code; a smooth head's fall between and beyond them."""
+    return np.asarray(labels)[codes.round().clip(0, len(labels) - 1).astype(int)]
+
+
 def as_outcome(y: Any, name: str = "y", labels: list[str] | None = None) -> Outcome:
     """Numbers of any shape. Never syncs a device.
 

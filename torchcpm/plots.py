@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcpm.arrays import as_tensor
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.linear import Fit
 from torchcpm.linear.design import FormulaDesign
@@ -232,11 +233,8 @@ def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.Da
     drawn = drawn.astype(float)
     if outcome_axes is None:
         return drawn
-    levels = fit._model.levels
-    ends = [float(levels.values[0])] * levels.open_below + [
-        float(levels.values[-1])
-    ] * levels.open_above
-    unknown = table["censored"] & drawn["estimate"].isin(ends)
+    estimates = as_tensor(drawn["estimate"], "estimate")
+    unknown = table["censored"] & fit.head.in_censored_end(estimates).numpy()
     return drawn.assign(estimate=drawn["estimate"].mask(unknown))
 
 

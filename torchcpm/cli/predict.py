@@ -14,7 +14,7 @@ from torchcpm.cli.options import add_table_arguments, open_table, require_new_fi
 from torchcpm.files import replacing
 from torchcpm.linear import Fit, load
 from torchcpm.linear.design import FormulaDesign
-from torchcpm.outcomes import label_codes
+from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tables import columns as cols
 from torchcpm.tables.writer import csv_text
 
@@ -110,9 +110,7 @@ def _from_checkpoint(
         values = torch.where(censored, values.clamp(*head.levels[[0, -1]].tolist()), values)
         columns[name] = values.cpu().numpy()
         if labels:
-            columns[name] = np.array(labels)[
-                columns[name].round().clip(0, len(labels) - 1).astype(int)
-            ]
+            columns[name] = nearest_labels(columns[name], labels)
         if not head.has_mean:
             columns[f"{name}_censored"] = censored.cpu().numpy()
     for text in options.exceedance:

@@ -128,11 +128,8 @@ def moved(point: Point, step: Step, length: float, floor: float) -> Point:
     growth = step.cutpoints.diff().div_(old.gaps).mul_(length).add_(1)
     values = torch.add(old.values, step.cutpoints, alpha=length)
     if len(growth) and growth.min() < floor:
-        # In place: at ten million levels, fresh memory costs more than the arithmetic.
-        lift = (floor - growth).clamp_(min=0).mul_(old.gaps).cumsum_(0)
-        values[1:] += lift
-        if middle := len(lift) // 2:
-            values -= lift[middle - 1]
+        shortfall = (floor - growth).clamp_(min=0).mul_(old.gaps)
+        values += Cutpoints.from_gaps(values.new_zeros(()), shortfall).values
         growth.clamp_(min=floor)
     return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
 

@@ -17,7 +17,7 @@ from torchcpm.distributions import EnsembleDistribution, OutcomeDistribution
 from torchcpm.heads import Head, SmoothCPMHead
 from torchcpm.linear import fit
 from torchcpm.links import Link
-from torchcpm.outcomes import as_training_outcome, outcome_labels
+from torchcpm.outcomes import as_training_outcome, nearest_labels, outcome_labels
 from torchcpm.sklearn.members import FeatureScaler, Members
 from torchcpm.sklearn.training import Schedule, train
 
@@ -64,9 +64,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
             dist = self._distribution(X[start : start + _PREDICTION_ROWS])
             parts.append(dist.mean if has_mean and self.prediction != "median" else dist.icdf(0.5))
         values = torch.cat(parts).double().cpu().numpy()
-        if self.labels_ is None:
-            return values
-        return np.asarray(self.labels_)[values.round().clip(0, len(self.labels_) - 1).astype(int)]
+        return values if self.labels_ is None else nearest_labels(values, self.labels_)
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared of ``predict``, for X (n, p) and numbers y (n,).

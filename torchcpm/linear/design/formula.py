@@ -3,7 +3,7 @@
 import copy
 import math
 import re
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -67,16 +67,17 @@ class FormulaDesign:
         design._learn_factors(frame, weights)
         design.summaries = {name: _summary(frame[name], weights) for name in design.variables}
         matrix, spec = design._materialise(frame)
-        design.names = design._shown(spec.column_names[1:])
+        shown = design._name_restorer()
+        design.names = [shown(name) for name in spec.column_names[1:]]
         design.categories = {
-            design._shown([expression])[0]: list(state["categories"])
+            shown(expression): list(state["categories"])
             for expression, (_, state) in spec.encoder_state.items()
             if "categories" in state
         }
         design._require_known_categories(frame, data.index, "data")
         design.terms = [
             _describe(
-                design._shown(factor.expr for factor in term.factors),
+                [shown(factor.expr) for factor in term.factors],
                 [i - 1 for i in indices],
                 design.names,
             )
@@ -100,7 +101,7 @@ class FormulaDesign:
         # State is keyed by an expression's spelling. With none, a transform would learn afresh.
         if set(spec.transform_state) - set(self.state):
             raise ValueError("formula: what its transforms learnt is missing. Fit the model again.")
-        names = self._shown(spec.column_names[1:])
+        names = list(map(self._name_restorer(), spec.column_names[1:]))
         if names != self.names:
             raise ValueError(
                 f"{name} gives the columns {listed(names)}, not the fit's "
@@ -120,11 +121,11 @@ class FormulaDesign:
                 cols.require_complete(column.to_frame(), name)
                 cols.require_known(column, self.categories[factor[0]], name)
 
-    def _shown(self, texts: Iterable[str]) -> list[str]:
-        """formulaic's names for factors or columns, with the real names in place of aliases."""
+    def _name_restorer(self) -> Callable[[str], str]:
+        """Puts the real names back into formulaic's name for a factor or a column."""
         real = {for_formulaic(factor): factor[0] for factor in self.formula.factors}
-        pattern = "|".join(re.escape(each) for each in sorted(real, key=len, reverse=True))
-        return [re.sub(pattern, lambda match: real[match[0]], text) for text in texts]
+        pattern = re.compile("|".join(map(re.escape, sorted(real, key=len, reverse=True))))
+        return lambda text: pattern.sub(lambda match: real[match[0]], text)
 
     def _tidy(self, table: pd.DataFrame, name: str) -> pd.DataFrame:
         """The variables as float64, flags or categories, whatever dtypes the table gave them."""
