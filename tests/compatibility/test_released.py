@@ -1,0 +1,74 @@
+"""What a release saved still opens, and what it offered is still offered."""
+
+import copy
+import json
+import pickle
+
+import numpy as np
+import pytest
+
+from tests.compatibility.interface import interface
+from tests.compatibility.questions import answers, opened
+from tests.support import ROOT, close
+
+SAVED = ROOT / "tests" / "saved"
+RECORDED = {
+    path.parent / name: expected
+    for path in sorted(SAVED.glob("*/answers.json"))
+    for name, expected in json.loads(path.read_text()).items()
+}
+
+
+@pytest.mark.parametrize("path", RECORDED, ids=lambda path: f"{path.parent.name}/{path.name}")
+def test_a_saved_object_answers_as_it_did(path):
+    if path.name in ("tabular-ema.ckpt", "tabular-numpy.ckpt"):
+        pytest.xfail("the release that wrote these could not open them")
+    thing = opened(path)
+    tolerance = 1e-9 if path.name.startswith("fit") else 1e-5
+    for twin in (thing, pickle.loads(pickle.dumps(thing)), copy.deepcopy(thing)):
+        found = answers(twin)
+        for name, expected in RECORDED[path].items():
+            if np.asarray(expected).dtype.kind == "f":
+                close(found[name], expected, tolerance)
+            else:
+                assert found[name] == expected, name
+
+
+def breaks(recorded, current):
+    """The recorded names that are gone, or whose arguments a released call no longer fits."""
+
+    def kept(name, before):
+        after = current.get(name)
+        if after is None or [each for each in after if each in before] != before:
+            return False
+        if " " in name:
+            return True
+        by_position = [each for each in before if each[1]]
+        added = [each for each in after if each not in before]
+        return after[: len(by_position)] == by_position and all(
+            each[2] != "required" for each in added
+        )
+
+    return [name for name, before in recorded.items() if not kept(name, before)]
+
+
+def test_public_names_arguments_and_flags_only_grow():
+    current = interface()
+    for path in SAVED.glob("*/interface.json"):
+        recorded = json.loads(path.read_text())
+        assert len(recorded) > 100 and not breaks(recorded, current)
+
+
+def test_each_kind_of_break_would_be_noticed():
+    a, b, c = ["a", True, "required"], ["b", True, "1"], ["c", True, "None"]
+    recorded = {"f": [a, b]}
+    assert not breaks(recorded, {"f": [a, b, c], "g": []})
+    for changed in (
+        [a],
+        [b, a],
+        [a, c, b],
+        [a, ["b", True, "2"]],
+        [a, b, ["c", False, "required"]],
+    ):
+        assert breaks(recorded, {"f": changed}) == ["f"]
+    assert breaks(recorded, {}) == ["f"]
