@@ -2,6 +2,7 @@ import ast
 import inspect
 import json
 import os
+import re
 import shutil
 import subprocess
 import sys
@@ -30,26 +31,47 @@ def test_every_public_name_has_an_example():
     assert not [name for name, item in public.items() if ">>>" not in (inspect.getdoc(item) or "")]
 
 
-def test_imports_point_one_way():
-    layers = ["heads", "linear", "lightning", "cli"]
+def documented_layers():
+    """For each table of the architecture page, each part's row."""
+    text = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n## ")[0]
+    return [
+        {
+            f"torchcpm.{part.removesuffix('.py').strip('/').replace('/', '.')}": number
+            for number, row in enumerate(table.splitlines()[2:])
+            for part in re.findall("`(.+?)`", row.split("|")[1])
+        }
+        for table in re.findall(r"(?:^\|.*\n)+", text, re.MULTILINE)
+    ]
+
+
+def import_graph():
     files = {
-        ".".join(path.relative_to(ROOT).with_suffix("").parts): path
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
         for path in (ROOT / "torchcpm").rglob("*.py")
     }
-    graph = {}
+    graph = {name: set() for name in files}
     for name, path in files.items():
-        nodes = [
-            n for n in ast.walk(ast.parse(path.read_text("utf-8"))) if isinstance(n, ast.ImportFrom)
-        ]
-        named = {f"{n.module}.{a.name}" for n in nodes for a in n.names} | {n.module for n in nodes}
-        graph[name] = named & files.keys()
-        own = name.split(".")[1]
-        if own not in ("__init__", "__main__", "plots", "sklearn"):
-            higher = layers[layers.index(own) + 1 :] if own in layers else layers
-            assert not [
-                n for n in named for layer in higher if n.startswith(f"torchcpm.{layer}")
-            ], name
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[name] |= {each.name for each in node.names} & files.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert not node.level, name
+                inner = [f"{node.module}.{each.name}" for each in node.names]
+                graph[name] |= {n if n in files else node.module for n in inner} & files.keys()
+    return graph
+
+
+def test_imports_point_down_the_documented_tables():
+    graph, tables = import_graph(), documented_layers()
     TopologicalSorter(graph).prepare()
+    for package, rows in zip(("torchcpm", "torchcpm.linear"), tables, strict=True):
+        depth = package.count(".") + 2
+        part = {n: ".".join(n.split(".")[:depth]) for n in graph if n.startswith(f"{package}.")}
+        part.pop("torchcpm.__main__", None)
+        assert set(part.values()) == set(rows)
+        for name, own in part.items():
+            others = {part[used] for used in graph[name] if used in part} - {own}
+            assert not [other for other in others if rows[other] <= rows[own]], name
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])

@@ -6,7 +6,7 @@ P(Y <= y | x) = G(A(y) - eta(x)), with the monotone A estimated from the data.
 import importlib
 from types import ModuleType
 
-from torchcpm.censored import Censored
+from torchcpm import legacy
 from torchcpm.datasets import load_nhanes
 from torchcpm.distributions import (
     EnsembleDistribution,
@@ -18,6 +18,7 @@ from torchcpm.heads import CPMHead, Head, SmoothCPMHead
 from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, refit_head
 from torchcpm.links import Link
 from torchcpm.networks import SemiStructured, mlp
+from torchcpm.outcomes import Censored
 
 __version__ = "0.1.0"
 
@@ -45,6 +46,6 @@ __all__ = [
 
 def __getattr__(name: str) -> ModuleType:
     # These import heavy or optional frameworks, so they load on first use.
-    if name in ("lightning", "plots", "sklearn"):
+    if name in ("lightning", "plots", "sklearn", *legacy.MOVED):
         return importlib.import_module(f"{__name__}.{name}")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,15 +1,18 @@
 """What a release saved still opens, and what it offered is still offered."""
 
 import copy
+import importlib
 import json
 import pickle
 
 import numpy as np
 import pytest
+import torch
 
 from tests.compatibility.interface import interface
 from tests.compatibility.questions import answers, opened
 from tests.support import ROOT, close
+from torchcpm import legacy
 
 SAVED = ROOT / "tests" / "saved"
 RECORDED = {
@@ -72,3 +75,16 @@ def test_each_kind_of_break_would_be_noticed():
     ):
         assert breaks(recorded, {"f": changed}) == ["f"]
     assert breaks(recorded, {}) == ["f"]
+
+
+@pytest.mark.parametrize("old", legacy.MOVED)
+def test_a_module_that_moved_still_imports(old):
+    module = importlib.import_module(f"torchcpm.{old}")
+    for home in legacy.MOVED[old].split():
+        for name in vars(importlib.import_module(f"torchcpm.{home}")):
+            assert name.startswith("__") or hasattr(module, name)
+    assert not hasattr(module, "never_there")
+
+
+def test_released_censored_rows_load_without_unpickling():
+    assert torch.load(SAVED / "0.1.0/censored.pt", weights_only=True).low.tolist() == [0, 1]

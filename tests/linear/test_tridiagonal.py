@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from tests.support import close
-from torchcpm.linear.tridiagonal import factor
+from torchcpm.linear.solver.tridiagonal import factor
 
 
 @pytest.mark.parametrize("shortcut", [True, False])

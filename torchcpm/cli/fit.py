@@ -7,13 +7,13 @@ from typing import Any
 
 import pandas as pd
 
-from torchcpm.arrays import listed
 from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
+from torchcpm.inputs.messages import listed
+from torchcpm.io import columns as cols
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_formula
 from torchcpm.links import LINKS
-from torchcpm.tables import columns as cols
 
 NOT_CONVERGED = 3
 

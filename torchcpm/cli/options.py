@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from torchcpm.datasets import NHANES_PATH
-from torchcpm.tables.reader import ReadOptions, TableFile
+from torchcpm.io.reader.file import ReadOptions, TableFile
 
 
 class Parser(argparse.ArgumentParser):

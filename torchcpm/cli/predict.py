@@ -9,14 +9,14 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcpm import archive
 from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
-from torchcpm.files import replacing
+from torchcpm.io import archive
+from torchcpm.io import columns as cols
+from torchcpm.io.atomic import replacing
+from torchcpm.io.csv_writer import csv_text
 from torchcpm.linear import Fit, load
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.outcomes import label_codes, nearest_labels
-from torchcpm.tables import columns as cols
-from torchcpm.tables.writer import csv_text
 
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 

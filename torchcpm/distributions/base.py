@@ -11,11 +11,10 @@ from torch import Tensor
 from torch.distributions import Distribution, constraints
 from torch.nn.functional import pad
 
-from torchcpm.arrays import as_tensor
 from torchcpm.backend import bounded_blocks
-from torchcpm.censored import Censored
 from torchcpm.distributions.blocks import recomputed
-from torchcpm.outcomes import Outcome, as_outcome, ends
+from torchcpm.inputs.arrays import as_tensor
+from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
 
 
 class OutcomeDistribution(Distribution, ABC):

@@ -6,11 +6,18 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcpm.censored import Censored
 from torchcpm.distributions.base import OutcomeDistribution, nan_where_invalid, rescaled
 from torchcpm.distributions.spline import MonotoneSpline
 from torchcpm.links import Link
-from torchcpm.outcomes import TIE_TOLERANCE, Bounds, Outcome, beyond_bounds, censor_at, ends
+from torchcpm.outcomes import (
+    TIE_TOLERANCE,
+    Bounds,
+    Censored,
+    Outcome,
+    beyond_bounds,
+    censor_at,
+    ends,
+)
 
 # Quadrature panels end at the knots and at the quantiles with these log odds.
 _LOG_ODDS = [0.0] + [sign * t for t in (1, 2, 3, 4.5, 6, 8, 10, 13, 17, 22, 28) for sign in (-1, 1)]

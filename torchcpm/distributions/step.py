@@ -9,10 +9,10 @@ from torch.nn.functional import pad
 
 from torchcpm.distributions.base import OutcomeDistribution, nan_where_invalid, rescaled
 from torchcpm.distributions.blocks import map_rows, map_smooth
-from torchcpm.levels import Levels
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link
 from torchcpm.outcomes import Outcome
+from torchcpm.outcomes.levels import Levels
 
 
 class StepDistribution(OutcomeDistribution):

@@ -8,15 +8,15 @@ from typing import Any, ClassVar
 import torch
 from torch import Tensor, nn
 
-from torchcpm.arrays import as_tensor, as_vector, require_length
 from torchcpm.backend import require_float64
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import state
 from torchcpm.heads.marginal import MPS_REMEDY
-from torchcpm.levels import Levels
+from torchcpm.inputs.arrays import as_tensor, as_vector, require_length
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key
 from torchcpm.outcomes import as_outcome, as_outcome_rows, beyond_bounds
+from torchcpm.outcomes.levels import Levels
 
 _CURVE_PIECES = 32
 

@@ -6,18 +6,18 @@ import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torchcpm.arrays import as_weights
 from torchcpm.backend import require_float64
-from torchcpm.censored import Censored
-from torchcpm.levels import Levels
+from torchcpm.inputs.arrays import as_weights
 from torchcpm.outcomes import (
+    Censored,
     Outcome,
     as_bounds,
     as_tolerance,
     as_training_outcome,
     outcome_labels,
 )
-from torchcpm.tabulation import marginal_masses, tabulate
+from torchcpm.outcomes.levels import Levels
+from torchcpm.outcomes.tabulation import marginal_masses, tabulate
 
 MPS_REMEDY = "Keep the head on the CPU or CUDA; in Lightning, pass accelerator='cpu'."
 

@@ -8,11 +8,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcpm.arrays import as_tensor
 from torchcpm.distributions import SmoothDistribution
 from torchcpm.distributions.spline import MonotoneSpline
 from torchcpm.heads.base import Head
 from torchcpm.heads.marginal import marginal
+from torchcpm.inputs.arrays import as_tensor
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_outcome, outcome_labels

@@ -6,14 +6,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcpm.arrays import as_tensor
 from torchcpm.distributions import StepDistribution
 from torchcpm.heads.base import Head
 from torchcpm.heads.marginal import marginal
-from torchcpm.levels import Levels
+from torchcpm.inputs.arrays import as_tensor
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, as_outcome, outcome_labels
+from torchcpm.outcomes.levels import Levels
 
 
 class CPMHead(Head):

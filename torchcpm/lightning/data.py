@@ -12,12 +12,12 @@ from lightning.pytorch.utilities import rank_zero_info
 from torch import Tensor
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchcpm.arrays import as_finite_vector, as_weights, counted, listed
-from torchcpm.censored import Censored
-from torchcpm.outcomes import Outcome, as_outcome, as_training_outcome, outcome_labels
-from torchcpm.tables import columns as cols
-from torchcpm.tables.encoder import TableEncoder
-from torchcpm.tables.reader import ReadOptions, TableFile
+from torchcpm.inputs.arrays import as_finite_vector, as_weights
+from torchcpm.inputs.messages import counted, listed
+from torchcpm.io import columns as cols
+from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
+from torchcpm.tabular.encoder import TableEncoder
 
 _CPU = torch.device("cpu")
 

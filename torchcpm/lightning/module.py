@@ -8,9 +8,9 @@ import lightning
 import torch
 from torch import Tensor, nn
 
-from torchcpm.arrays import as_vector
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
+from torchcpm.inputs.arrays import as_vector
 from torchcpm.outcomes import Outcome, as_outcome_rows, beyond_bounds, ends
 
 _RANDOM_STATE = "torchcpm_random_state"

@@ -10,16 +10,17 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.archive import damage_reported
-from torchcpm.arrays import as_finite_vector, listed
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import CPMHead, SmoothCPMHead
+from torchcpm.inputs.arrays import as_finite_vector
+from torchcpm.inputs.messages import listed
+from torchcpm.io import columns as cols
+from torchcpm.io.archive import damage_reported
 from torchcpm.lightning.data import TableDataModule
 from torchcpm.lightning.module import BaseModule
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import as_bounds
-from torchcpm.tables import columns as cols
-from torchcpm.tables.encoder import TableEncoder
+from torchcpm.tabular.encoder import TableEncoder
 
 FORMAT_VERSION = 1
 _KEY = "torchcpm"

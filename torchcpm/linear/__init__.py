@@ -1,7 +1,8 @@
 """The linear cumulative probability model, fitted exactly, with inference."""
 
-from torchcpm.linear.estimation import ConvergenceWarning
-from torchcpm.linear.fitting import fit, fit_formula, load, refit_head
-from torchcpm.linear.result import Fit
+from torchcpm.linear.entry_points import fit, fit_formula, load
+from torchcpm.linear.fit_result import Fit
+from torchcpm.linear.fitted.build import ConvergenceWarning
+from torchcpm.linear.refit import refit_head
 
 __all__ = ["ConvergenceWarning", "Fit", "fit", "fit_formula", "load", "refit_head"]

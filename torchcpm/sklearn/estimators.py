@@ -11,15 +11,14 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import check_random_state
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from torchcpm.arrays import as_tensor, as_weights, require_length
-from torchcpm.censored import Censored
 from torchcpm.distributions import EnsembleDistribution, OutcomeDistribution
 from torchcpm.heads import Head, SmoothCPMHead
+from torchcpm.inputs.arrays import as_tensor, as_weights, require_length
 from torchcpm.linear import fit
 from torchcpm.links import Link
-from torchcpm.outcomes import as_training_outcome, nearest_labels, outcome_labels
-from torchcpm.sklearn.members import FeatureScaler, Members
-from torchcpm.sklearn.training import Schedule, train
+from torchcpm.outcomes import Censored, as_training_outcome, nearest_labels, outcome_labels
+from torchcpm.tabular.members import FeatureScaler, Members
+from torchcpm.tabular.training import Schedule, train
 
 _PREDICTION_ROWS = 4096
 

@@ -8,8 +8,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.arrays import as_tensor, counted, listed
-from torchcpm.tables.columns import as_frame, as_numbers, holds_numbers, require_columns
+from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.messages import counted, listed
+from torchcpm.io.columns import as_frame, as_numbers, holds_numbers, require_columns
 
 
 class Term(NamedTuple):

@@ -9,7 +9,6 @@ import pandas as pd
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from torchcpm.censored import Censored
 from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.rcs import rcs
 from torchcpm.linear.design.syntax import (
@@ -19,6 +18,7 @@ from torchcpm.linear.design.syntax import (
     variable_for,
     variables_in,
 )
+from torchcpm.outcomes import Censored
 
 FUNCTIONS: dict[str, Any] = {"rcs": rcs, "sqrt": np.sqrt, "abs": np.abs, "Censored": Censored}
 

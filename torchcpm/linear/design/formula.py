@@ -16,15 +16,16 @@ from formulaic.parser.types import Factor
 from formulaic.parser.types import Term as FormulaicTerm
 from torch import Tensor
 
-from torchcpm.arrays import as_tensor, listed
+from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.messages import listed
+from torchcpm.io import columns as cols
 from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.columns import Term
 from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
 from torchcpm.linear.design.syntax import flags_in, for_formulaic, is_python, variable_for
-from torchcpm.linear.scaling import require_finite_columns, require_room
-from torchcpm.tables import columns as cols
+from torchcpm.linear.design.whitening import require_finite_columns, require_room
 
 _AS_CATEGORIES = "write C(name) in the formula if they are categories"
 

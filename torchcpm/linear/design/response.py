@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
+from torchcpm.io import columns as cols
 from torchcpm.linear.design.expressions import evaluate
 from torchcpm.linear.design.syntax import is_python, variables_in
-from torchcpm.tables import columns as cols
 
 
 def require_whole_intervals(outcome: list[str], data: pd.DataFrame) -> None:

@@ -7,11 +7,11 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import bounded_blocks
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import means, queries
 from torchcpm.linear.inference.probabilities import density, index_at
 from torchcpm.linear.inference.quantiles import censored_cells, quantiles
 from torchcpm.linear.inference.queries import Settings
-from torchcpm.linear.model import Model
 
 
 def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:

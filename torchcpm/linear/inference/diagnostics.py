@@ -8,11 +8,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.linear.covariance import Groups
+from torchcpm.linear.fitted.covariance import Groups
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.hypotheses import chi_square_table, quadratic_form
-from torchcpm.linear.information import all_derivatives
-from torchcpm.linear.model import Model
-from torchcpm.linear.solve import solve
+from torchcpm.linear.solver.information import all_derivatives
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.links import LINKS, Link, get_link
 
 

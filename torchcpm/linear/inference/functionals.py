@@ -7,10 +7,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.arrays import as_finite_vector
+from torchcpm.inputs.arrays import as_finite_vector
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.probabilities import index_at
-from torchcpm.linear.model import Model
 
 
 def joint(

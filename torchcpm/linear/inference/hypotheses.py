@@ -11,11 +11,11 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc
 from torch import Tensor
 
-from torchcpm.arrays import listed
-from torchcpm.linear.estimation import ConvergenceWarning
+from torchcpm.inputs.messages import listed
+from torchcpm.linear.fitted.build import ConvergenceWarning
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.queries import critical_value
-from torchcpm.linear.model import Model
-from torchcpm.linear.solve import solve
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.links import link_key
 
 _CLUSTERS_PER_DF = 5

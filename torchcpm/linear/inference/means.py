@@ -10,9 +10,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.distributions.blocks import map_smooth
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.queries import Settings
-from torchcpm.linear.model import Model
 from torchcpm.outcomes import as_bounds, beyond_bounds
 
 

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import bounded_blocks
-from torchcpm.linear.covariance import Covariance
+from torchcpm.linear.fitted.covariance import Covariance
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.queries import Settings
-from torchcpm.linear.model import Model
 
 METHODS = ("interpolated", "discrete")
 

@@ -10,11 +10,12 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.arrays import as_finite_vector, as_tensor, counted
-from torchcpm.linear.model import Model
-from torchcpm.linear.scaling import require_finite_columns
+from torchcpm.inputs.arrays import as_finite_vector, as_tensor
+from torchcpm.inputs.messages import counted
+from torchcpm.io import columns as cols
+from torchcpm.linear.design.whitening import require_finite_columns
+from torchcpm.linear.fitted.model import Model
 from torchcpm.outcomes import label_codes
-from torchcpm.tables import columns as cols
 
 
 class Settings(NamedTuple):

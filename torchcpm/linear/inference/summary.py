@@ -8,9 +8,9 @@ import torch
 from scipy.special import chdtrc
 
 from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.hypotheses import lr_statistic, wald_statistic
-from torchcpm.linear.model import Model
 from torchcpm.links import link_key
 
 # What a coefficient means, and the name and sign of the ratio that it is the log of.

@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcpm.arrays import listed
+from torchcpm.inputs.messages import listed
 from torchcpm.linear.design import FormulaDesign
-from torchcpm.linear.model import Model
+from torchcpm.linear.fitted.model import Model
 
 
 def typical_rows(model: Model, values: Mapping[str, Any]) -> pd.DataFrame:

@@ -1,0 +1,121 @@
+"""Turn whatever holds numbers (lists, NumPy, pandas, Arrow, tensors) into checked tensors."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.inputs.messages import counted
+
+
+def as_tensor(values: Any, name: str) -> Tensor:
+    """Float32, float64 or int64 values, with NaN for missing. May share the input's memory."""
+    if not isinstance(values, Tensor):
+        values = _from_numpy(_as_numbers(values, name))
+    if values.is_complex():
+        raise ValueError(f"{name} holds complex numbers. Pass real ones.")
+    if values.layout != torch.strided:
+        raise ValueError(f"{name} is sparse. Convert it with .to_dense().")
+    return values if values.is_floating_point() else values.long()
+
+
+def as_vector(values: Any, name: str, rows: int | None = None) -> Tensor:
+    """One value a row: shape (n,) or (n, 1) comes back as (n,)."""
+    vector = as_tensor(values, name)
+    if vector.ndim == 2 and vector.shape[1] == 1:
+        vector = vector[:, 0]
+    if vector.ndim != 1:
+        raise ValueError(
+            f"{name} has shape {tuple(vector.shape)}. Pass one value a row: (n,) or (n, 1)."
+        )
+    if rows is not None:
+        require_length(len(vector), name, rows)
+    return vector
+
+
+def require_length(length: int, name: str, rows: int) -> None:
+    if length != rows:
+        raise ValueError(
+            f"{name} has length {length:,}, but there are {counted(rows, 'row')}. "
+            "Pass one value for each row."
+        )
+
+
+def require_finite(values: Tensor, name: str, remedy: str = "Drop or correct those rows.") -> None:
+    # A finite sum proves it in one cheap pass.
+    if values.is_floating_point() and not values.sum().isfinite():
+        count = int((~values.isfinite()).sum())
+        if count:
+            raise ValueError(
+                f"{name} has {counted(count, 'missing (NaN) or infinite value')}. {remedy}"
+            )
+
+
+def as_finite_vector(values: Any, name: str, rows: int, device: torch.device) -> Tensor:
+    vector = as_vector(values, name, rows).detach().to(device).double()
+    require_finite(vector, name)
+    return vector
+
+
+def as_weights(weights: Any, rows: int, device: torch.device) -> Tensor:
+    """Frequency weights: finite, not negative and not all zero."""
+    vector = as_finite_vector(weights, "weights", rows, device)
+    negative = int((vector < 0).sum())
+    if negative:
+        raise ValueError(
+            f"weights has {counted(negative, 'negative value')}. Weights count rows: use 0 or more."
+        )
+    if rows and not vector.any():
+        raise ValueError(f"weights: all {rows:,} are zero, so no rows are left. Give some weight.")
+    return vector
+
+
+def _as_numbers(values: Any, name: str) -> np.ndarray:
+    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+        values = values.iloc[:, 0]
+    try:
+        array = np.asarray(values)
+    except (ValueError, TypeError, RuntimeError) as error:
+        raise ValueError(f"{name} is not an array of numbers ({error}). Pass one.") from None
+    if array.dtype.kind in "mM":
+        raise ValueError(f"{name} holds dates or durations. Convert them to numbers, such as days.")
+    if array.dtype.kind in "OUST":
+        array = _objects_as_numbers(array.astype(object), name)
+    if array.dtype == np.uint64 and array.size and array.max() > np.iinfo(np.int64).max:
+        raise ValueError(f"{name} has integers beyond int64. Subtract a constant from them.")
+    if array.dtype.kind in "biu":
+        return array.astype(np.int64, copy=False)
+    if array.dtype.kind != "f":
+        raise ValueError(f"{name} has dtype {array.dtype}. Pass real numbers.")
+    return array.astype(np.float32 if array.itemsize <= 4 else np.float64, copy=False)
+
+
+def _objects_as_numbers(array: np.ndarray, name: str) -> np.ndarray:
+    flat = array.ravel()
+    text = [value for value in flat if isinstance(value, str | bytes)]
+    if text:
+        raise ValueError(
+            f"{name} has {counted(len(text), 'text value')}, such as {str(text[0])!r}. "
+            "Pass numbers."
+        )
+    try:
+        if all(isinstance(value, int | np.integer) for value in flat):
+            return array.astype(np.int64)
+        return np.where(pd.isna(array), np.nan, array).astype(np.float64)
+    except (TypeError, ValueError, OverflowError):
+        kind = type(flat[0]).__name__
+        raise ValueError(f"{name} holds {kind} objects. Pass a dense array of numbers.") from None
+
+
+def _from_numpy(array: np.ndarray) -> Tensor:
+    if any(stride < 0 or stride % array.itemsize for stride in array.strides):
+        array = array.copy()
+    if array.flags.writeable:
+        return torch.from_numpy(array)
+    with warnings.catch_warnings():
+        # Inputs are never written to, so a read-only array needs no copy.
+        warnings.filterwarnings("ignore", "The given NumPy array is not writable")
+        return torch.from_numpy(array)

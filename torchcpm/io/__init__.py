@@ -1,0 +1,1 @@
+"""Tables and files: typing columns, reading, archives and atomic writes."""

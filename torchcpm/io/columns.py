@@ -1,0 +1,206 @@
+"""Decide what a table's column holds, the same way for formulas, files and Lightning."""
+
+import datetime
+import difflib
+import numbers
+import re
+import unicodedata
+import warnings
+from collections.abc import Iterable, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from pandas.api import types
+
+from torchcpm.inputs.messages import counted, listed
+from torchcpm.outcomes.censored import LAB_RESULT, Censored
+
+MAX_CATEGORIES = 1_000
+# Text that has many values like these is a measurement in disguise.
+_MEASUREMENT = re.compile(r"[<>≤≥=~$€£ ]*[-+]?\d[\d.,]*(\s*[%€]|\s+\S{1,8})?|\d+[-/.]\d+[-/.]\d+.*")
+_FEW_CATEGORIES = 12
+
+
+def as_frame(data: Any, name: str) -> pd.DataFrame:
+    """A DataFrame from itself, a mapping of columns, one row, or a list of rows."""
+    if isinstance(data, pd.DataFrame):
+        return data
+    if isinstance(data, pd.Series):
+        return data.to_frame().T.infer_objects()
+    if hasattr(data, "to_pandas"):
+        return pd.DataFrame(data.to_pandas())
+    if isinstance(data, Mapping):
+        one_row = all(np.ndim(value) == 0 for value in data.values())
+        return pd.DataFrame([data] if one_row else dict(data))
+    if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
+        return pd.DataFrame(data)
+    raise ValueError(f"{name} is a {type(data).__name__}. Pass a DataFrame with named columns.")
+
+
+def require_columns(frame: pd.DataFrame, wanted: Iterable[Any], name: str) -> None:
+    wanted = list(wanted)
+    missing = [column for column in wanted if column not in frame.columns]
+    if missing:
+        names = {str(column).casefold(): column for column in frame.columns}
+        close = [names[n] for n in difflib.get_close_matches(str(missing[0]).casefold(), names, 1)]
+        hint = f"Did you mean {close[0]!r}?" if close else "Add it, or correct the name."
+        if not close and "header_row" in frame.attrs:
+            hint += f" If the names are not in row {frame.attrs['header_row']}, pass --header-row."
+        raise ValueError(
+            f"{name} has no column {listed(missing)}; it has {listed(frame.columns)}. {hint}"
+        )
+    repeated = set(frame.columns[frame.columns.duplicated()]).intersection(wanted)
+    if repeated:
+        raise ValueError(f"{name} has more than one column {listed(repeated)}. Rename the others.")
+
+
+def require_complete(frame: pd.DataFrame, name: str) -> None:
+    gaps = frame.isna()
+    if gaps.any(axis=None):
+        rows = frame.index[gaps.any(axis=1)]
+        raise ValueError(
+            f"{name} has missing values in column {listed(frame.columns[gaps.any()])}, in "
+            f"{counted(len(rows), 'row')} (row {listed(rows, 3)}). Fill them, or drop those rows."
+        )
+
+
+def require_both_ends(ends: pd.DataFrame) -> None:
+    """Dropping the rows that leave an open end blank would drop just the censored ones."""
+    gaps = ends.isna()
+    rows = ends.index[gaps.any(axis=1) & ~gaps.all(axis=1)]
+    if len(rows):
+        raise ValueError(
+            f"One end of the outcome ({listed(ends.columns)}) is missing in "
+            f"{counted(len(rows), 'row')} (row {listed(rows, 3)}). Write -inf or inf for an open "
+            "end, or leave both empty to drop the row."
+        )
+
+
+def shared_index(**inputs: Any) -> pd.Index | None:
+    """Rows are paired by position, so the same labels in another order are a mistake."""
+    labelled = {k: v.index for k, v in inputs.items() if isinstance(v, pd.DataFrame | pd.Series)}
+    lead = next(iter(labelled.values()), None)
+    for name, index in labelled.items():
+        if lead is None or index.equals(lead) or len(index) != len(lead):
+            continue
+        if index.isin(lead).all() and lead.isin(index).all():
+            raise ValueError(
+                f"{name} has the same row labels as {next(iter(labelled))} in another order. "
+                "Align them with .loc, or pass .to_numpy() to pair the rows by position."
+            )
+    return lead
+
+
+def holds_numbers(column: pd.Series) -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return False
+    if column.dtype == object:
+        return all(isinstance(cell, numbers.Number | np.bool_) for cell in column.dropna())
+    return types.is_numeric_dtype(column.dtype) or types.is_bool_dtype(column.dtype)
+
+
+def as_numbers(column: pd.Series) -> pd.Series:
+    """Float64, or an error that gives the row of any text."""
+    _refuse_dates(column)
+    if not holds_numbers(column):
+        text = column[column.notna() & _parsed(column).isna()]
+        if len(text):
+            raise ValueError(f"{_stray_text(column, text)} Correct it, or leave the cell empty.")
+        column = _parsed(column)
+    values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    return pd.Series(values, index=column.index, name=column.name)
+
+
+def as_labels(column: pd.Series) -> pd.Series:
+    """Categories as text, so that 2, 2.0 and "2" are one category."""
+    codes, cells = pd.factorize(column)
+    texts = np.array([*(_label(cell) for cell in cells), None], dtype=object)
+    return pd.Series(texts[codes], index=column.index, name=column.name, dtype=object)
+
+
+def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
+    """A predictor's categories, in order; None if it is numeric."""
+    if holds_numbers(column):
+        return None
+    _refuse_dates(column)
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return [_label(cell) for cell in column.cat.remove_unused_categories().cat.categories]
+    refuse_stray_text(column, remedy)
+    categories = pd.Series(sorted(as_labels(column).dropna().unique()), dtype=object)
+    measured = categories.map(_MEASUREMENT.fullmatch).notna()
+    if len(categories) > _FEW_CATEGORIES and measured.mean() > 0.5:
+        raise ValueError(
+            f"Column {column.name!r} is text, but its {len(categories):,} values look like numbers "
+            f"or dates: {listed(categories[measured], 3)}. Convert it to numbers, or {remedy}."
+        )
+    alike = categories[categories.map(_loosely).duplicated(keep=False)]
+    if len(alike):
+        warnings.warn(
+            f"Column {column.name!r} has the categories {listed(alike)}, which differ only in "
+            "case, spacing or a full stop. They are kept apart; spell them alike to merge them.",
+            stacklevel=2,
+        )
+    return list(categories)
+
+
+def refuse_stray_text(column: pd.Series, remedy: str) -> None:
+    """A few words among numbers are a mistake, and must not make the column categorical."""
+    present = column.dropna()
+    text = present[_parsed(present).isna()]
+    if len(text) and (2 * len(text) <= len(present) or 2 * text.nunique() < present.nunique()):
+        raise ValueError(f"{_stray_text(column, text)} Correct it, or {remedy}.")
+
+
+def require_known(column: pd.Series, categories: list[Any], name: str) -> None:
+    unseen = column[column.notna() & ~column.isin(categories)]
+    if len(unseen):
+        raise ValueError(
+            f"{name}: column {column.name!r} has the unseen category {listed(unseen.unique())} "
+            f"(row {listed(unseen.index, 3)}). The model knows {listed(categories)}."
+        )
+
+
+def require_few_categories(name: str, count: int, rows: int) -> None:
+    if count > MAX_CATEGORIES or count > max(20, 0.9 * rows):
+        raise ValueError(
+            f"{name!r} has {count:,} categories in {counted(rows, 'row')}, like an ID. The limit "
+            f"is {MAX_CATEGORIES:,}, and fewer than the rows. Drop it, or use it as the cluster."
+        )
+
+
+def outcome_column(column: pd.Series) -> Any:
+    """Laboratory results such as "<0.5" become ``Censored``; anything else is left as it is."""
+    if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
+        return column
+    readable = sum(LAB_RESULT.fullmatch(str(cell)) is not None for cell in column)
+    return Censored.from_text(column) if 2 * readable >= len(column) > 0 else column
+
+
+def _parsed(column: pd.Series) -> pd.Series:
+    return pd.to_numeric(column.astype(object), errors="coerce")
+
+
+def _label(cell: Any) -> str:
+    if isinstance(cell, datetime.datetime):
+        return str(cell).removesuffix(" 00:00:00")
+    whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
+    return str(int(cell) if whole else cell)
+
+
+def _loosely(label: str) -> str:
+    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+
+
+def _stray_text(column: pd.Series, text: pd.Series) -> str:
+    return (
+        f"Column {column.name!r} should hold numbers, but has {counted(len(text), 'text value')}: "
+        f"{listed(text, 3)} in row {listed(text.index, 3)}."
+    )
+
+
+def _refuse_dates(column: pd.Series) -> None:
+    if column.dtype.kind in "mM":
+        raise ValueError(
+            f"Column {column.name!r} holds dates. Convert it to a number, such as days."
+        )

@@ -1,0 +1,126 @@
+"""Centre and whiten the predictors, and refuse those that no fit could tell apart."""
+
+import os
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcpm.backend import row_blocks
+from torchcpm.inputs.messages import counted, listed
+
+MAX_COLUMNS = 5_000
+_WORKING_COPIES = 4
+_COLLINEAR = 1e-12
+_INTERCEPT = "The transformation A is the model's intercept"
+
+
+class Scaling(NamedTuple):
+    """z = whiten (x - centre) has mean 0 and identity covariance; beta = whiten' gamma."""
+
+    centre: Tensor
+    spread: Tensor
+    whiten: Tensor
+    offset_centre: Tensor
+
+    def apply(self, X: Tensor) -> Tensor:
+        return (X - self.centre) @ self.whiten.T
+
+    def column_directions(self) -> Tensor:
+        """Row j is the gamma for which eta is column j of X, centred."""
+        eye = torch.eye(len(self.centre), dtype=torch.float64, device=self.centre.device)
+        return torch.linalg.solve_triangular(self.whiten, eye, upper=False)
+
+
+def require_room(rows: int, columns: int, device: torch.device, name: str, remedy: str) -> None:
+    """Refuse a design before building it, if fitting it would exhaust memory."""
+    if columns > MAX_COLUMNS:
+        raise ValueError(f"{name} has {columns:,} columns; the limit is {MAX_COLUMNS:,}. {remedy}")
+    needed, memory = _WORKING_COPIES * 8 * rows * columns, _total_memory(device)
+    if memory and needed > memory:
+        raise ValueError(
+            f"{name} has {rows:,} rows and {columns:,} columns, which need about "
+            f"{needed / 1e9:,.0f} GB; the device has {memory / 1e9:,.0f} GB. {remedy}"
+        )
+
+
+def find_scaling(
+    X: Tensor, weights: Tensor | None, offset: Tensor | None, names: list[str], penalised: bool
+) -> Scaling:
+    rows, columns = X.shape
+    # A median is one of the column's values, so a constant column becomes exactly zero.
+    rough = X[:: max(1, rows // 64)].sort(0).values
+    rough = rough[len(rough) // 2].double()
+    weight = rough.new_ones(()).expand(rows) if weights is None else weights
+    gram, mean = rough.new_zeros(columns, columns), rough.new_zeros(columns)
+    for block in row_blocks(rows, columns, X.device):
+        part = X[block] - rough
+        gram.addmm_(part.T, part if weights is None else part * weights[block, None])
+        mean.addmv_(part.T, weight[block].contiguous())
+    total = weight.sum()
+    mean /= total
+    covariance = gram / total - mean[:, None] * mean
+    spread = covariance.diagonal().sqrt()
+    if not (spread.isfinite() & (spread > 1e-15 * rough.abs())).all():
+        _refuse_columns(X, spread, rough, names)
+    correlation = covariance / spread / spread[:, None]
+    eye = torch.eye(columns, dtype=torch.float64, device=X.device)
+    if penalised:
+        correlation = correlation + 1e-6 * eye
+    elif torch.linalg.cholesky_ex(correlation - _COLLINEAR * eye).info:
+        _refuse_collinear(correlation, names, rows)
+    root = torch.linalg.cholesky_ex(correlation).L
+    whiten = torch.linalg.solve_triangular(root, eye / spread, upper=False)
+    offset_centre = rough.new_zeros(()) if offset is None else offset @ weight.contiguous() / total
+    return Scaling(rough + mean, spread, whiten, offset_centre)
+
+
+def sorted_predictors(X: Tensor, order: Tensor, scaling: Scaling) -> Tensor:
+    """The whitened rows in outcome order, laid out (p, n)."""
+    Z = scaling.centre.new_empty(X.shape[1], len(order))
+    for block in row_blocks(len(order), X.shape[1], X.device):
+        part = X.index_select(0, order[block]).double().sub_(scaling.centre)
+        Z[:, block] = scaling.whiten @ part.T
+    return Z
+
+
+def require_finite_columns(X: Tensor, names: list[str], name: str) -> None:
+    bad = ~X.isfinite()
+    if bad.any():
+        where = [names[column] for column in bad.any(0).nonzero()[:, 0].tolist()]
+        raise ValueError(
+            f"{name} has {counted(int(bad.sum()), 'missing (NaN) or infinite value')}, in "
+            f"{listed(where)}. Correct, impute or drop those rows."
+        )
+
+
+def _refuse_columns(X: Tensor, spread: Tensor, size: Tensor, names: list[str]) -> None:
+    require_finite_columns(X, names, "X")
+    flat = (spread <= 1e-15 * size.abs()).nonzero()[:, 0].tolist()
+    if flat:
+        raise ValueError(
+            f"X: column {listed(names[i] for i in flat)} is constant. {_INTERCEPT}, so drop it."
+        )
+    huge = (~spread.isfinite()).nonzero()[:, 0].tolist()
+    raise ValueError(f"X: column {listed(names[i] for i in huge)} overflows. Rescale it.")
+
+
+def _refuse_collinear(correlation: Tensor, names: list[str], rows: int) -> None:
+    values, vectors = torch.linalg.eigh(correlation)
+    null = vectors[:, : max(1, int((values < _COLLINEAR).sum()))]
+    involved = (null.norm(dim=1) > 1e-5).nonzero()[:, 0].tolist()
+    few = f" (there are only {counted(rows, 'row')})" if rows <= len(names) else ""
+    raise ValueError(
+        f"X: columns {listed((names[i] for i in involved), 20)} are collinear{few}: a combination "
+        f"of them is constant. {_INTERCEPT}, so a full one-hot block has one column too many. "
+        f"Drop {null.shape[1]} of them, or pass ridge=."
+    )
+
+
+def _total_memory(device: torch.device) -> int | None:
+    if device.type == "cuda":
+        return int(torch.cuda.get_device_properties(device).total_memory)
+    try:
+        return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
+    except (AttributeError, ValueError, OSError):
+        return None

@@ -1,0 +1,1 @@
+"""The state of a finished fit: how it is built, and its covariance."""

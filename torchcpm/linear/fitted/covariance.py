@@ -1,0 +1,203 @@
+"""The joint covariance of gamma and the cutpoints, as an operator: nothing is K x K."""
+
+from abc import ABC, abstractmethod
+from functools import cached_property
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.backend import bounded_blocks
+from torchcpm.linear.solver.cutpoint_system import white_noise
+from torchcpm.linear.solver.information import Evaluator, all_derivatives
+from torchcpm.linear.solver.problem import Point, Problem
+
+
+class Covariance(ABC):
+    """Attributes:
+    gamma: (p, p).
+    cross: (p, K - 1), the covariance of gamma with the cutpoints.
+    drift: (p, K - 1), how the best cutpoints move with gamma: B inv(T).
+    """
+
+    gamma: Tensor
+    cross: Tensor
+
+    def __init__(self, problem: Problem, point: Point, inverse_schur: Tensor) -> None:
+        self.problem, self.inverse_schur = problem, inverse_schur
+        self.system, _, rows = Evaluator(problem)(point).eliminate()
+        self.drift = self.system.finish_(rows[:-1])
+        self._known = torch.full_like(point.cutpoints.values, torch.nan)
+
+    @property
+    def width(self) -> int:
+        """The memory that one row of :meth:`times` or :meth:`draw` takes, in numbers."""
+        return self.problem.cells if self.system.bridges is None else len(self.problem)
+
+    @abstractmethod
+    def times(self, h: Tensor) -> Tensor:
+        """h (m, K - 1) times the covariance of the cutpoints."""
+
+    @abstractmethod
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        """Gaussian errors of gamma (count, p) and the cutpoints (count, K - 1)."""
+
+    @abstractmethod
+    def _banded_variances(self) -> Tensor | None:
+        """Every cutpoint's variance, by a recursion that holds when T is tridiagonal."""
+
+    def variances(self, index: Tensor) -> Tensor:
+        """The variances of the given cutpoints."""
+        if self._all_variances is not None:
+            return self._all_variances[index]
+        missing = index[self._known[index].isnan()].unique()
+        for block in bounded_blocks(len(missing), self.width, index.device):
+            chosen = missing[block]
+            if len(chosen):
+                self._known[chosen] = self.rows(chosen).gather(1, chosen[:, None])[:, 0]
+        return self._known[index]
+
+    def rows(self, index: Tensor) -> Tensor:
+        """The given rows (m,) of the cutpoints' covariance."""
+        picks = self.drift.new_zeros(len(index), len(self._known))
+        return self.times(picks.scatter_(1, index[:, None], 1))
+
+    def combine(self, own: Tensor, cross: Tensor, d: Tensor) -> Tensor:
+        """Var(a + d gamma), from Var(a) and Cov(a, gamma), with gamma on the last dimension."""
+        return (own + ((2 * cross + d @ self.gamma) * d).sum(-1)).clamp(min=0)
+
+    def index_variances(self, z: Tensor, index: Tensor) -> Tensor:
+        """Var(alpha[j] - z gamma) for each row of z (n, p) and each j (m,): (n, m)."""
+        by_row = ((z @ self.gamma) * z).sum(1, keepdim=True)
+        return torch.addmm(by_row + self.variances(index), z, self.cross[:, index], alpha=-2)
+
+    @cached_property
+    def _all_variances(self) -> Tensor | None:
+        return self._banded_variances() if self.system.bridges is None else None
+
+
+class ModelBased(Covariance):
+    """The inverse of the observed information."""
+
+    def __init__(self, problem: Problem, point: Point, inverse_schur: Tensor) -> None:
+        super().__init__(problem, point, inverse_schur)
+        self.gamma, self.cross = inverse_schur, inverse_schur @ self.drift
+
+    def times(self, h: Tensor) -> Tensor:
+        return self.system.solve(h).addmm_(h @ self.drift.T, self.cross)
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        gamma = white_noise(count, len(self.gamma), generator) @ torch.linalg.cholesky(self.gamma).T
+        return gamma, self.system.draw(count, generator).addmm_(gamma, self.drift)
+
+    def _banded_variances(self) -> Tensor:
+        return self.system.band.inverse_diagonal() + (self.drift * self.cross).sum(0)
+
+
+class Sandwich(Covariance):
+    """inv(I) (sum over clusters of u u') inv(I). Without ``clusters``, each row is its own."""
+
+    def __init__(
+        self, problem: Problem, point: Point, inverse_schur: Tensor, clusters: Tensor | None
+    ) -> None:
+        super().__init__(problem, point, inverse_schur)
+        self.groups = Groups(problem, clusters)
+        derivatives = all_derivatives(problem, point)
+        self._low = -derivatives.push_low * self.groups.multiplier
+        self._high = derivatives.push_high * self.groups.multiplier
+        scores = self.groups.total(-(self._low + self._high) * problem.Z)
+        self._influence = inverse_schur @ (scores + self._cluster_scores(self.drift))
+        self.gamma = self._influence @ self._influence.T
+        self.cross = self._errors(self._influence)[1]
+
+    @property
+    def width(self) -> int:
+        return len(self.problem) + 1
+
+    def times(self, h: Tensor) -> Tensor:
+        direct = self._cluster_scores(self.system.solve(h))
+        return self._errors(direct + (h @ self.drift.T) @ self._influence)[1]
+
+    def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
+        return self._errors(white_noise(count, self.groups.count, generator))
+
+    def _cluster_scores(self, h: Tensor) -> Tensor:
+        """Each cluster's score for moving the cutpoints along h: (m, G)."""
+        low, high = self.problem.all_rows.at_ends(pad(h, (1, 1)))
+        return self.groups.total(low * self._low + high * self._high)
+
+    def _errors(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+        """How the estimates move when the clusters' scores are weighted by (m, G)."""
+        by_row = self.groups.by_row(multipliers)
+        direct = self.system.solve(
+            self.problem.to_cutpoints(by_row * self._low, by_row * self._high)
+        )
+        gamma = multipliers @ self._influence.T
+        return gamma, direct + gamma @ self.drift
+
+    def _banded_variances(self) -> Tensor | None:
+        # For j <= k, inv(T)[j, k] = rising[j] * falling[k]. So a cluster moves cutpoint j by
+        # falling[j] * before + rising[j] * after, two sums that change only at its own rows.
+        problem, size = self.problem, len(self._known)
+        ends = self.drift.new_zeros(2, size)
+        ends[0, 0] = ends[1, -1] = 1
+        falling, rising = self.system.solve(ends)
+        if not 1e-100 < rising[0] / rising[-1] < 1e100:
+            return None
+        rising = rising / rising[0]
+        position = torch.cat([problem.first - 1, problem.last]).clamp(0, size - 1)
+        group = self.groups.codes().repeat(2)
+        order = (group * size + position).argsort()
+        position, group = position[order], group[order]
+        score = torch.cat([self._low, self._high])[order]
+        gain, loss = score * rising[position], score * falling[position]
+        before = _running_sums(gain, group)
+        remaining = _running_sums(loss.flip(0), group.flip(0)).flip(0)
+        after = pad(remaining[1:] * (group[1:] == group[:-1]), (0, 1))
+        earlier = pad(before[:-1] * (group[1:] == group[:-1]), (1, 0))
+        changes = torch.stack(
+            [before**2 - earlier**2, before * after - earlier * remaining, remaining**2 - after**2]
+        )
+        totals = changes.new_zeros(3, size).scatter_add_(1, position.expand(3, -1), changes)
+        squares_before, products = totals[:2].cumsum(1)
+        squares_after = pad(totals[2, 1:].flip(0).cumsum(0).flip(0), (0, 1))
+        direct = falling**2 * squares_before + rising**2 * squares_after
+        direct += 2 * falling * rising * products
+        return direct + (self.drift * (2 * self.cross - self.gamma @ self.drift)).sum(0)
+
+
+class Groups:
+    """The independent units whose scores a sandwich adds up."""
+
+    def __init__(self, problem: Problem, clusters: Tensor | None) -> None:
+        self._clusters, self._first = clusters, problem.first
+        self.count = len(problem) if clusters is None else int(clusters.max()) + 1
+        # The copies that a weight stands for share a cluster, or else are independent rows.
+        self.multiplier: Tensor | float = 1.0
+        if problem.weights is not None:
+            self.multiplier = problem.weights.sqrt() if clusters is None else problem.weights
+
+    def codes(self) -> Tensor:
+        if self._clusters is None:
+            return torch.arange(self.count, device=self._first.device)
+        return self._clusters
+
+    def total(self, by_row: Tensor) -> Tensor:
+        if self._clusters is None:
+            return by_row
+        totals = by_row.new_zeros(len(by_row), self.count)
+        return totals.scatter_add_(1, self._clusters.expand_as(by_row), by_row)
+
+    def by_row(self, by_group: Tensor) -> Tensor:
+        if self._clusters is None:
+            return by_group
+        return by_group.gather(1, self._clusters.expand(len(by_group), -1))
+
+
+def _running_sums(values: Tensor, group: Tensor) -> Tensor:
+    """Cumulative sums that restart at each group, without subtracting one total from another."""
+    longest = int(group.unique_consecutive(return_counts=True)[1].max())
+    for power in range((longest - 1).bit_length()):
+        reach = 2**power
+        values = values + pad(values[:-reach] * (group[reach:] == group[:-reach]), (reach, 0))
+    return values

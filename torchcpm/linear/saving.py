@@ -1,0 +1,124 @@
+"""The saved form of a linear fit. The file's container is in ``archive``."""
+
+import os
+from dataclasses import fields
+from typing import Any
+
+import pandas as pd
+import torch
+
+from torchcpm.io import archive
+from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
+from torchcpm.linear.design.parsing import ParsedFormula
+from torchcpm.linear.design.syntax import is_safe
+from torchcpm.linear.design.whitening import Scaling
+from torchcpm.linear.fitted.model import Model, Sample
+from torchcpm.linear.solver.newton import Solution
+from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.links import LINKS, Link, link_key
+from torchcpm.outcomes.levels import Levels
+
+KIND = "torchcpm linear fit"
+FORMAT_VERSION = 1
+
+
+def write(model: Model, path: str | os.PathLike[str]) -> None:
+    design, solution = _fields(model.design), model.solution._asdict()
+    design.pop("context", None)
+    content = {
+        **_fields(model),
+        "design": design,
+        "sample": {**_fields(model.sample), "index": _index_content(model.sample.index)},
+        "scaling": model.scaling._asdict(),
+        "candidates": {**_fields(model.candidates), "link": link_key(model.link)},
+        "solution": {**solution, "point": [model.gamma, *model.cutpoints]},
+        "levels": _fields(model.levels),
+    }
+    archive.write(path, KIND, FORMAT_VERSION, content)
+
+
+def read(
+    path: str | os.PathLike[str],
+    device: torch.device,
+    trust_formula: bool,
+    context: dict[str, Any],
+    link: Link | None,
+) -> Model:
+    content = archive.read(path, KIND, FORMAT_VERSION, device)
+    with archive.damage_reported(path):
+        saved_link = content["candidates"]["link"]
+        model = _model(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
+        _check_shapes(model)
+        design = model.design
+        unsafe = []
+        if isinstance(design, FormulaDesign) and not trust_formula:
+            unsafe = [
+                f[0] for f in design.formula.factors if not is_safe(f, list(design.variables))
+            ]
+    if link_key(model.link) != saved_link:
+        raise ValueError(f"{path} was fitted with the link {saved_link}. Pass that Link as link=.")
+    if unsafe:
+        raise ValueError(
+            f"{path}: its formula would run {unsafe[0]!r}, which is not a known transform. If you "
+            "trust the file, pass trust_formula=True (--trust-formula on the command line)."
+        )
+    return model
+
+
+def _model(content: dict[str, Any], link: Link, context: dict[str, Any]) -> Model:
+    gamma, *cutpoints = content["solution"]["point"]
+    sample, levels = content["sample"], content["levels"]
+    parts = {
+        "design": _design(content["design"], context),
+        "sample": Sample(**{**sample, "index": _index(sample["index"], len(sample["order"]))}),
+        "scaling": Scaling(**content["scaling"]),
+        "candidates": Problem(**{**content["candidates"], "link": link}),
+        "solution": Solution(
+            **{**content["solution"], "point": Point(gamma, Cutpoints(*cutpoints))}
+        ),
+        "levels": Levels(**{**levels, "bounds": tuple(levels["bounds"])}),
+    }
+    return Model(**{**content, **parts})
+
+
+def _design(content: dict[str, Any], context: dict[str, Any]) -> Design:
+    if "formula" not in content:
+        return ColumnDesign(**content)
+    parts = {
+        "formula": ParsedFormula(*content["formula"]),
+        "terms": [Term(*term) for term in content["terms"]],
+    }
+    return FormulaDesign(**{**content, **parts, "context": context})
+
+
+def _index_content(index: pd.Index) -> Any:
+    if index.equals(pd.RangeIndex(len(index))):
+        return None
+    if index.dtype.kind in "iu":
+        return index.to_numpy(dtype="int64")
+    return [label if archive.can_hold(label) else str(label) for label in index]
+
+
+def _index(content: Any, rows: int) -> pd.Index:
+    if content is None:
+        return pd.RangeIndex(rows)
+    return pd.Index([tuple(label) if isinstance(label, list) else label for label in content])
+
+
+def _check_shapes(model: Model) -> None:
+    problem, (p, n) = model.candidates, model.candidates.Z.shape
+    by_row = [problem.first, problem.last, problem.weights, problem.offset, model.sample.order]
+    sound = (
+        all(values is None or values.shape == (n,) for values in [*by_row, model.sample.clusters])
+        and model.scaling.whiten.shape == (p, p)
+        and len(model.gamma) == len(model.design.names) == p
+        and len(model.levels) == model.problem.cells == len(model.cutpoints.values) + 1
+        and bool(((problem.first >= 0) & (problem.last < problem.cells)).all())
+    )
+    if not sound:
+        raise ValueError("its parts do not agree in size")
+
+
+def _fields(instance: Any) -> dict[str, Any]:
+    return {each.name: getattr(instance, each.name) for each in fields(instance)}

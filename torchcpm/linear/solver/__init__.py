@@ -1,0 +1,1 @@
+"""Maximise a linear model's likelihood. A new solver goes in ``maximise.SOLVERS``."""

@@ -1,0 +1,20 @@
+"""Maximise a problem's likelihood: choose a start, settle the support, run a solver."""
+
+from torchcpm.linear.solver.lbfgs import lbfgs
+from torchcpm.linear.solver.newton import Report, Solution, newton
+from torchcpm.linear.solver.problem import Problem
+from torchcpm.linear.solver.start import starting_point
+from torchcpm.linear.solver.support import find_support
+
+SOLVERS = {"newton": newton, "lbfgs": lbfgs}
+
+
+def solve(problem: Problem, solver: str = "newton", report: Report | None = None) -> Solution:
+    start, kept = starting_point(problem), None
+    if problem.optional_cells is not None:
+        # Log gaps cannot reach zero, so L-BFGS too needs the empty cells removed first.
+        kept, start = find_support(problem, start, report)
+        problem = problem.on_cells(kept)
+        if solver == "lbfgs":
+            start = starting_point(problem)
+    return SOLVERS[solver](problem, start, report)._replace(kept=kept)

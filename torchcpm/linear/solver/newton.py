@@ -1,0 +1,151 @@
+"""Newton's method, with a line search that keeps the cutpoints in order."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.solver.cutpoint_system import EXACT, NotPositiveDefiniteError
+from torchcpm.linear.solver.information import Evaluator, Information, Step
+from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.separation import separating_direction
+
+Report = Callable[[float], None]
+
+MAX_ITERATIONS = 400
+_SEPARATION_CHECK_EVERY = 15
+_ROUNDING = 1e-12
+
+
+class Solution(NamedTuple):
+    """Where a solver stopped.
+
+    Attributes:
+        schur: The information about gamma; None unless this is a finite maximum.
+        escape: A direction of gamma along which the likelihood rises for ever, if one was found.
+        kept: Marks the cells with mass, to which ``point`` refers; None for all.
+    """
+
+    point: Point
+    loglik: float
+    iterations: int
+    schur: Tensor | None
+    escape: Tensor | None = None
+    kept: Tensor | None = None
+
+    @property
+    def converged(self) -> bool:
+        return self.schur is not None
+
+
+class Advance(NamedTuple):
+    """A step, and where it led. ``information`` is None if the step was too small to check."""
+
+    step: Step
+    exact: bool
+    point: Point
+    information: Information | None
+
+
+def tolerance(problem: Problem) -> float:
+    """The decrement at which one last step reaches the maximum to rounding error."""
+    return problem.total_weight / len(problem) * min(1e-8, max(1e-15, 1e-18 * len(problem) ** 2))
+
+
+def newton(problem: Problem, start: Point, report: Report | None = None) -> Solution:
+    # Inference mode trims each operation's overhead, which is most of a small fit's time.
+    with torch.inference_mode():
+        found = _iterate(problem, start, report)
+    gamma, cutpoints = found.point
+    point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
+    return found._replace(point=point)
+
+
+def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
+    evaluate, enough = Evaluator(problem), tolerance(problem)
+    information, step, escape = evaluate(point), None, None
+    for iteration in range(1, MAX_ITERATIONS + 1):
+        if report is not None:
+            report(information.objective)
+        advance = climb(evaluate, point, information, enough)
+        if advance is None:
+            break
+        step = advance.step
+        resting = advance.information is None
+        if is_weak(problem, step) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
+            escape = _escape(problem, point, step)
+        if resting and advance.exact and escape is None:
+            loglik = information.objective + step.decrement / 2
+            loglik += float(problem.penalty_at(advance.point.gamma))
+            return Solution(advance.point, loglik, iteration, step.schur)
+        if advance.information is None or escape is not None:
+            break
+        point, information = advance.point, advance.information
+    loglik = information.objective + float(problem.penalty_at(point.gamma))
+    escape = _escape(problem, point, step) if escape is None else escape
+    return Solution(point, loglik, iteration, None, escape)
+
+
+def climb(
+    evaluate: Callable[..., Information],
+    point: Point,
+    information: Information,
+    enough: float,
+    floor: float = 0.2,
+    accuracy: float = EXACT,
+) -> Advance | None:
+    """One step uphill, or None if there is none.
+
+    Newton's own step is tried first. Where the likelihood is not concave, or is so flat that
+    the step overshoots wildly, a cautious step is taken instead.
+    """
+    objective = information.objective
+    for exact, attempts in ((True, 3), (False, 40)):
+        try:
+            model = information if exact else evaluate(point, cautious=True)
+            step = model.step(0.0 if exact else 1e-12, accuracy)
+        except NotPositiveDefiniteError:
+            continue
+        if step.decrement < enough:
+            return Advance(step, exact, moved(point, step, 1.0, floor), None)
+        for length in (0.4**power for power in range(attempts)):
+            trial = moved(point, step, length, floor)
+            found = evaluate(trial)
+            gain = found.objective - objective + _ROUNDING * abs(objective)
+            if 1e-4 * length * step.decrement <= gain < torch.inf:
+                return Advance(step, exact, trial, found)
+    return None
+
+
+def moved(point: Point, step: Step, length: float, floor: float) -> Point:
+    """Take a step, except that no gap shrinks below ``floor`` times its size.
+
+    One reckless gap in a tail then cannot shorten the step for all the others.
+    """
+    old = point.cutpoints
+    growth = step.cutpoints.diff().div_(old.gaps).mul_(length).add_(1)
+    values = torch.add(old.values, step.cutpoints, alpha=length)
+    if len(growth) and growth.min() < floor:
+        shortfall = (floor - growth).clamp_(min=0).mul_(old.gaps)
+        values += Cutpoints.from_gaps(values.new_zeros(()), shortfall).values
+        growth.clamp_(min=floor)
+    return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
+
+
+def is_weak(problem: Problem, step: Step) -> bool:
+    """Whether some direction has so little information that a flat likelihood proves nothing."""
+    least = problem.total_weight / len(problem) * max(1.0, 1e-6 * len(problem))
+    shifted = step.schur - least * torch.ones_like(step.gamma).diag()
+    return bool(torch.linalg.cholesky_ex(shifted).info)
+
+
+def _escape(problem: Problem, point: Point, step: Step | None) -> Tensor | None:
+    if problem.penalty is not None or not len(point.gamma):
+        return None
+    candidates = [point.gamma]
+    if step is not None:
+        weakest = torch.linalg.eigh(step.schur).eigenvectors[:, 0]
+        candidates = [step.gamma, weakest, -weakest, point.gamma]
+    return separating_direction(problem, torch.stack(candidates))

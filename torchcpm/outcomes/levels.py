@@ -1,0 +1,85 @@
+"""The levels of an outcome, and the cell in which any value falls."""
+
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from torchcpm.outcomes.censored import Censored
+from torchcpm.outcomes.checks import Bounds, Outcome, censor_at, nudged
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The K places where a step distribution has mass.
+
+    Attributes:
+        values: (K,), in the outcome's dtype. Mass on an interval stands at its upper end,
+            except the mass above the last censoring point, which stands at that point.
+        open_below, open_above: Whether the first or last level is censored mass.
+        bounds: The bounds that censored a row; None for any other.
+        tolerance: The relative distance within which floats are one level.
+    """
+
+    values: Tensor
+    open_below: bool
+    open_above: bool
+    bounds: Bounds
+    tolerance: float
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def subset(self, kept: Tensor) -> "Levels":
+        return replace(self, values=self.values[kept])
+
+    def cell_of(self, y: Tensor) -> Tensor:
+        """The cell (v[j-1], v[j]] that holds y. Only y >= U reaches a censored top cell."""
+        values, y = self._aligned(y)
+        cell = torch.searchsorted(values[:-1], nudged(y, -self.tolerance))
+        if self.open_above:
+            inside = nudged(y, self.tolerance) < values[-1]
+            cell = torch.where(inside, cell.clamp(max=len(self) - 2), cell)
+        return cell
+
+    def cells_of(self, y: Outcome) -> tuple[Tensor, Tensor | None]:
+        """Each row's first and last cell; the last is None for plain values."""
+        if not isinstance(y, Censored):
+            return self.cell_of(y), None
+        y = censor_at(y.to(self._common_dtype(y.dtype)), self.bounds, self.tolerance)
+        first = self.count_up_to(y.low)
+        last = self.count_up_to(y.high) - 1
+        if self.open_above:
+            first = first.clamp(max=len(self) - 1)
+            last = torch.where(y.high.isinf(), last, last.clamp(max=len(self) - 2))
+        # An exact value, or an interval that holds no level, is scored by the cell around it.
+        around = self.cell_of(y.high)
+        empty = (last < first) | (y.low == y.high)
+        return torch.where(empty, around, first), torch.where(empty, around, last)
+
+    def count_up_to(self, y: Tensor) -> Tensor:
+        """How many levels are at or below y."""
+        values, y = self._aligned(y)
+        return torch.searchsorted(values, nudged(y, self.tolerance), right=True)
+
+    def edge_at(self, y: Tensor) -> Tensor:
+        """The index of A(y) among the K + 1 cell edges. A(U) is A(U-)."""
+        count = self.count_up_to(y)
+        return count.clamp(max=len(self) - 1) if self.open_above else count
+
+    def beyond_censoring(self, y: Tensor) -> Tensor:
+        """Where y is strictly inside a censored end, so that A(y) is unknown."""
+        values, y = self._aligned(y)
+        below = (nudged(y, self.tolerance) < values[0]) & self.open_below
+        return below | ((nudged(y, -self.tolerance) > values[-1]) & self.open_above)
+
+    def _common_dtype(self, other: torch.dtype) -> torch.dtype:
+        # The coarser precision wins, so that a float32 copy of a level equals that level.
+        dtypes = (self.values.dtype, other)
+        if torch.float32 in dtypes:
+            return torch.float32
+        return torch.float64 if torch.float64 in dtypes else torch.int64
+
+    def _aligned(self, y: Tensor) -> tuple[Tensor, Tensor]:
+        dtype = self._common_dtype(y.dtype)
+        return self.values.to(dtype), y.detach().to(dtype).contiguous()

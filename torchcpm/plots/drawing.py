@@ -1,0 +1,26 @@
+"""What the plots share."""
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib import pyplot
+from matplotlib.axes import Axes
+
+
+def axes(ax: Axes | None) -> Axes:
+    return pyplot.subplots(layout="constrained")[1] if ax is None else ax
+
+
+def plain(text: Any) -> str:
+    """Users' text must not be read as mathematics."""
+    return (f"{text:g}" if isinstance(text, float) else str(text)).replace("$", r"\$")
+
+
+def shade(ax: Axes, x: Any, table: pd.DataFrame, line: Any, alpha: float, **style: Any) -> None:
+    lower, upper = table["lower"].to_numpy(), table["upper"].to_numpy()
+    ax.fill_between(x, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0, **style)
+
+
+def between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
+    return np.asarray(low + np.random.default_rng(seed).random(low.shape) * (high - low))

@@ -1,0 +1,199 @@
+"""Pictures of a linear fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+
+from torchcpm.inputs.arrays import as_tensor
+from torchcpm.linear import Fit
+from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.inference import diagnostics, queries, typical
+from torchcpm.plots.drawing import axes, between, plain, shade
+
+_MOST_POINTS = 2000
+
+
+def transformation(
+    fit: Fit, level: float = 0.95, simultaneous: bool = True, ax: Axes | None = None
+) -> Axes:
+    """The estimate of A, with pointwise intervals and a simultaneous band.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.transformation(fit, simultaneous=False).get_ylabel()
+        'A(mercury)'
+    """
+    ax, (y, x) = axes(ax), _outcome_grid(fit)
+    table = fit.transformation(y, level)
+    (line,) = ax.step(x, table["estimate"], where="post", label="estimate")
+    bands = {"pointwise": (table, 0.3)}
+    if simultaneous:
+        bands["simultaneous"] = (fit.transformation(y, level, simultaneous=True), 0.15)
+    for name, (band, alpha) in bands.items():
+        shade(ax, x, band, line, alpha, step="post", label=f"{100 * level:g}% {name}")
+    _label_outcome_axis(ax, fit)
+    ax.set_ylabel(f"A({_outcome_name(fit)})")
+    ax.legend()
+    return ax
+
+
+def effect(
+    fit: Fit,
+    predictor: str,
+    of: str = "median",
+    at: Any = None,
+    *,
+    by: str | None = None,
+    values: Sequence[Any] | None = None,
+    level: float = 0.95,
+    ax: Axes | None = None,
+) -> Axes:
+    """A summary of the outcome against one predictor, with the others at medians or modes.
+
+    Args:
+        of: ``"median"``, ``"quantile"``, ``"exceedance"``, ``"mean"``, ``"trimmed_mean"`` or
+            ``"restricted_mean"``. A quantile is not drawn where it falls in a censored end.
+        at: That method's own argument: its q, y, bounds or tau.
+        by: Draw a curve for each category of this predictor, or for its least and greatest value.
+        values: The predictor's values (m,); by default, its whole range.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.effect(fit, "age", "exceedance", 5.8, by="sex").get_ylabel()
+        'P(mercury > 5.8)'
+    """
+    outcome = _outcome_name(fit)
+    titles = {
+        "median": f"Median {outcome}",
+        "quantile": f"{at} quantile of {outcome}",
+        "exceedance": f"P({outcome} > {plain(at)})",
+        "mean": f"Mean {outcome}",
+        "trimmed_mean": f"Trimmed mean {outcome}",
+        "restricted_mean": f"Restricted mean {outcome}",
+    }
+    if of not in titles:
+        raise ValueError(f"of is {of!r}. Use one of {', '.join(titles)}.")
+    if of in ("quantile", "exceedance") and at is None:
+        raise ValueError(f"of={of!r} needs at=: the quantile's q, or the y to be exceeded.")
+    ax, model = axes(ax), fit._model
+    grid = typical.observed_range(model, predictor, 100) if values is None else values
+    categorical = isinstance(grid, list) if values is None else isinstance(grid[0], str)
+    groups = [None] if by is None else list(typical.observed_range(model, by, 2))
+    predict = getattr(fit, "quantile" if of == "median" else of)
+    lines = []
+    for number, group in enumerate(groups):
+        rows = fit.typical_rows(**{predictor: grid}, **({} if by is None else {by: group}))
+        table = predict(rows, *([] if at is None else [at]), level=level, offset=0)
+        table = _drawable(fit, table, ax if of in ("median", "quantile") else None)
+        if categorical:
+            x = np.arange(len(grid)) + 0.1 * (number - (len(groups) - 1) / 2)
+            (line,) = ax.plot(x, table["estimate"], "o")
+            ax.vlines(x, table["lower"], table["upper"], color=line.get_color())
+            ax.set_xticks(range(len(grid)), [plain(label) for label in grid])
+        else:
+            (line,) = ax.plot(grid, table["estimate"])
+            shade(ax, grid, table, line, 0.2)
+        lines.append(line)
+    ax.set(xlabel=plain(predictor), ylabel=titles[of])
+    if by is not None:
+        ax.legend(lines, [plain(group) for group in groups], title=plain(by))
+    return ax
+
+
+def cdf(
+    fit: Fit,
+    new: Any,
+    labels: Sequence[str] | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    *,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """The conditional CDF of each of the n rows of ``new``, named by ``labels`` (n,).
+
+    Example:
+        >>> from torchcpm import plots
+        >>> len(plots.cdf(fit, new, ["30 years", "60 years"]).lines)
+        2
+    """
+    ax, (y, x) = axes(ax), _outcome_grid(fit)
+    table = fit.cdf(new, y, level, simultaneous, offset=offset)
+    lines, names = [], []
+    for start in range(0, len(table), len(x)):
+        part = table.iloc[start : start + len(x)]
+        lines += ax.step(x, part["estimate"], where="post")
+        names.append(f"row {part['row'].iloc[0]}")
+        shade(ax, x, part, lines[-1], 0.2, step="post")
+    _label_outcome_axis(ax, fit)
+    ax.set_ylabel(f"P({_outcome_name(fit)} ≤ y)")
+    ax.legend(lines, [plain(name) for name in (names if labels is None else labels)])
+    return ax
+
+
+def residual_qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
+    """Probability-scale residuals against the uniform distribution on (-1, 1).
+
+    A tied or censored row's residual is drawn at random from the range that it spans, so a
+    correct model gives the diagonal whatever the ties.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.residual_qq(fit).get_xlabel()
+        'Uniform quantile'
+    """
+    ax, model = axes(ax), fit._model
+    below, above = (part.cpu().numpy() for part in diagnostics.cell_probabilities(model))
+    residuals = 2 * between(below, 1 - above, seed) - 1
+    weights = model.problem.weights
+    counts = np.ones(fit.n) if weights is None else model.sample.unsorted(weights).cpu().numpy()
+    order = residuals.argsort()
+    expected = 2 * (counts[order].cumsum() - counts[order] / 2) / counts.sum() - 1
+    shown = _thinned(fit.n)
+    ax.plot(expected[shown], residuals[order][shown], ".", markersize=3)
+    ax.plot([-1, 1], [-1, 1], color="0.3", linestyle="--", linewidth=1)
+    ax.set(xlabel="Uniform quantile", ylabel="Probability-scale residual")
+    ax.locator_params(nbins=5)
+    return ax
+
+
+def _outcome_name(fit: Fit) -> str:
+    design = fit._model.design
+    if isinstance(design, FormulaDesign) and "Censored" not in design.formula.outcome[0]:
+        return plain(design.formula.outcome[0])
+    return "Y"
+
+
+def _thinned(count: int) -> np.ndarray:
+    return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
+
+
+def _outcome_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+    """Levels as ``fit`` takes them, and where they go on the axis."""
+    values = fit._model.levels.values
+    values = values[_thinned(len(values))]
+    return queries.shown(fit._model, values), values.cpu().numpy()
+
+
+def _label_outcome_axis(ax: Axes, fit: Fit) -> None:
+    ax.set_xlabel(_outcome_name(fit))
+    if fit.labels is not None:
+        ax.set_xticks(range(len(fit.labels)), [plain(label) for label in fit.labels])
+
+
+def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.DataFrame:
+    drawn = table[["estimate", "lower", "upper"]]
+    if outcome_axes is not None and fit.labels is not None:
+        drawn = drawn.map(
+            lambda label: np.nan if pd.isna(label) else (fit.labels or []).index(label)
+        )
+        outcome_axes.set_yticks(range(len(fit.labels)), [plain(label) for label in fit.labels])
+    drawn = drawn.astype(float)
+    if outcome_axes is None:
+        return drawn
+    estimates = as_tensor(drawn["estimate"], "estimate")
+    unknown = table["censored"] & fit.head.in_censored_end(estimates).numpy()
+    return drawn.assign(estimate=drawn["estimate"].mask(unknown))

@@ -1,1 +1,0 @@
-"""Tables of data: reading files, typing columns and writing results."""
