@@ -36,6 +36,13 @@ def as_vector(values: Any, name: str, rows: int | None = None) -> Tensor:
     return vector
 
 
+def as_cells(values: Any) -> np.ndarray:
+    """Labels or numbers as an array, in which a missing value among text stays missing."""
+    if isinstance(values, Tensor):
+        return values.detach().cpu().numpy()
+    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+
+
 def require_length(length: int, name: str, rows: int) -> None:
     if length != rows:
         raise ValueError(

@@ -3,29 +3,20 @@
 import os
 import warnings
 from collections.abc import Callable, Mapping
+from dataclasses import fields
 from typing import Any
 
-import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
 from torchcpm.backend import require_float64
-from torchcpm.inputs.arrays import (
-    as_finite_vector,
-    as_weights,
-    require_length,
-)
-from torchcpm.io import columns as cols
 from torchcpm.linear import saving
-from torchcpm.linear.design import ColumnDesign, FormulaDesign
-from torchcpm.linear.design.expressions import FUNCTIONS
-from torchcpm.linear.design.parsing import columns_read, parse_formula
-from torchcpm.linear.design.response import read_outcome, require_whole_intervals
+from torchcpm.linear.design.rows import ROW_ARGUMENTS
+from torchcpm.linear.design.sources import from_arrays, from_table
 from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.fitted.build import Options, Rows, cluster_codes, estimate
+from torchcpm.linear.fitted.build import Options, build
 from torchcpm.links import Link
-from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_training_outcome, outcome_labels
+from torchcpm.outcomes import TIE_TOLERANCE, Censored
 
 
 def fit(
@@ -66,23 +57,8 @@ def fit(
         >>> fit.converged, round(fit.beta.item(), 2)
         (True, 1.45)
     """
-    options = Options(link, bounds, solver, robust, ridge, tie_tolerance, progress)
-    target = _device(device, X, y)
-    outcome = as_training_outcome(y).to(target)
-    n = len(outcome)
-    design, matrix = ColumnDesign.learn(X, n, target)
-    require_length(n, "y", len(matrix))
-    index = cols.shared_index(X=X, y=y, weights=weights, offset=offset, cluster=cluster)
-    matrix, index, used = matrix.to(target), pd.RangeIndex(n) if index is None else index, None
-    weights = None if weights is None else as_weights(weights, n, target)
-    offset = None if offset is None else as_finite_vector(offset, "offset", n, target)
-    if weights is not None and not weights.all():
-        used = weights > 0
-        matrix, outcome, weights = matrix[used], outcome[used], weights[used]
-        offset, index = None if offset is None else offset[used], index[used.cpu().numpy()]
-    clusters = None if cluster is None else cluster_codes(cluster, n, used, target)
-    rows = Rows(matrix, outcome, weights, offset, clusters, index, outcome_labels(y))
-    return Fit(estimate(design, rows, options))
+    options, given = _sorted_out(locals())
+    return Fit(build(from_arrays(X, y, given, _device(device, X, y)), options))
 
 
 def fit_formula(
@@ -115,55 +91,10 @@ def fit_formula(
         >>> fit.names
         ['age', 'sex[T.male]']
     """
-    options = Options(link, bounds, solver, robust, ridge, tie_tolerance, progress)
-    target, data, context = _device(device), cols.as_frame(data, "data"), dict(context or {})
-    given = {"weights": weights, "offset": offset, "cluster": cluster}
-    named = [value for value in given.values() if isinstance(value, str)]
-    parsed = parse_formula(
-        formula, [c for c in data.columns if isinstance(c, str) and c not in named]
+    options, given = _sorted_out(locals())
+    return Fit(
+        build(from_table(formula, data, given, dict(context or {}), _device(device)), options)
     )
-    functions = {**FUNCTIONS, **context}
-    needed = columns_read([parsed.outcome, *parsed.factors], data.columns, functions)
-    cols.require_columns(data, [*needed, *named], "data")
-    require_whole_intervals(parsed.outcome, data)
-    extras = {name: _extra_column(data, name, v) for name, v in given.items() if v is not None}
-    missing = data[needed].isna().any(axis=1).to_numpy()
-    for column in extras.values():
-        missing = missing | column.isna().to_numpy()
-    if len(data) and missing.all():
-        emptiest = data[[*needed, *named]].isna().sum().idxmax()
-        raise ValueError(
-            f"data: all {len(data):,} rows have a missing value in a column that the fit uses. "
-            f"Fill or leave out the emptiest, {emptiest!r}."
-        )
-    used = ~missing
-    if weights is not None:
-        extras["weights"] = cols.as_numbers(extras["weights"])
-        used = used & (extras["weights"] != 0).to_numpy()
-        as_weights(extras["weights"][~missing], int((~missing).sum()), target)
-    table, n = data.loc[used, needed], int(used.sum())
-    extras = {name: column[used] for name, column in extras.items()}
-
-    y = read_outcome(parsed.outcome, table, functions)
-    name = f"the outcome {parsed.outcome[0]!r}"
-    labels, outcome = outcome_labels(y, name), as_training_outcome(y, name).to(target)
-    require_length(len(outcome), name, n)
-    counts = None if weights is None else extras["weights"].to_numpy()
-    design, matrix = FormulaDesign.learn(parsed, table, counts, context)
-    rows = Rows(
-        matrix.to(target),
-        outcome,
-        None if counts is None else as_weights(counts, n, target),
-        None
-        if offset is None
-        else as_finite_vector(cols.as_numbers(extras["offset"]), "offset", n, target),
-        None if cluster is None else cluster_codes(extras["cluster"], n, None, target),
-        table.index,
-        labels,
-        int(missing.sum()),
-        offset if isinstance(offset, str) else None,
-    )
-    return Fit(estimate(design, rows, options))
 
 
 def load(
@@ -207,10 +138,7 @@ def _device(device: torch.device | str | None, *inputs: Any) -> torch.device:
     return chosen
 
 
-def _extra_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
-    if isinstance(value, str):
-        return data[value]
-    cols.shared_index(data=data, **{name: value})
-    cells = value.detach().cpu().numpy() if isinstance(value, Tensor) else np.asarray(value)
-    require_length(cells.size, name, len(data))
-    return pd.Series(cells.reshape(-1), index=data.index, name=name)
+def _sorted_out(arguments: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
+    """An entry point's options, and those of its arguments that hold one value a row."""
+    given = {name: arguments[name] for name in ROW_ARGUMENTS if arguments[name] is not None}
+    return Options(**{each.name: arguments[each.name] for each in fields(Options)}), given

@@ -12,7 +12,7 @@ from scipy.special import chdtrc
 from torch import Tensor
 
 from torchcpm.inputs.messages import listed
-from torchcpm.linear.fitted.build import ConvergenceWarning
+from torchcpm.linear.fitted.faults import ConvergenceWarning
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.queries import critical_value
 from torchcpm.linear.solver.maximise import solve
