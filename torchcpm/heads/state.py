@@ -58,8 +58,14 @@ def resize_to_match(module: nn.Module, state: dict[str, Tensor], prefix: str) ->
     for name, parameter in module.named_parameters(recurse=False):
         shape = state.get(prefix + name, parameter).shape
         if shape != parameter.shape:
-            resized = parameter.new_zeros(shape)
-            parameter.grad = None
-            # A change of dtype makes autograd forget the old shape, even if a graph is alive.
-            parameter.data = resized.to(torch.complex64)
-            parameter.data = resized
+            _resize(parameter, shape)
+
+
+def _resize(parameter: nn.Parameter, shape: torch.Size) -> None:
+    resized, parameter.grad = parameter.new_zeros(shape), None
+    try:
+        # Unlike setting .data, a swap makes a graph that is still alive forget the old shape.
+        torch.utils.swap_tensors(parameter, nn.Parameter(resized, parameter.requires_grad))
+    except RuntimeError:
+        # It refuses a tensor that something else refers to, as compiled code does.
+        parameter.data = resized

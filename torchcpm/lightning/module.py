@@ -47,10 +47,10 @@ class BaseModule(lightning.LightningModule):
         total = self.head.nll(self._eta(x, offset), y, weights, reduction="sum")
         count = total.new_full((), len(y)) if weights is None else weights.sum().to(total.dtype)
         # DDP averages gradients, so each process must divide by the average weight of a batch.
-        if self._trainer is not None and self.trainer.world_size > 1:
+        if self._attached and self.trainer.world_size > 1:
             count = self.trainer.strategy.reduce(count, reduce_op="mean")
         loss = total / count.masked_fill(count == 0, 1)
-        if self._trainer is not None:
+        if self._attached:
             self.log("train_nll", loss, prog_bar=True, batch_size=len(y))
         return loss
 
@@ -129,12 +129,23 @@ class BaseModule(lightning.LightningModule):
             torch.cuda.set_rng_state(states["cuda"].cpu(), self.device)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if self._fitting:
             self._random_state = checkpoint.get(_RANDOM_STATE, {})
         if not hasattr(self, "head"):
             saved = checkpoint["state_dict"]
             own = {k.removeprefix("head."): v for k, v in saved.items() if k.startswith("head.")}
             self.head = Head.from_state_dict(own)
+
+    @property
+    def _attached(self) -> bool:
+        try:
+            return self.trainer is not None
+        except RuntimeError:
+            return False
+
+    @property
+    def _fitting(self) -> bool:
+        return self._attached and self.trainer.state.fn == "fit"
 
     def _eta(self, x: Any, offset: Tensor | None) -> Tensor:
         eta: Tensor = self.backbone(x)

@@ -173,7 +173,7 @@ class TabularCPM(BaseModule):
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         saved = checkpoint[_KEY]
         _require_readable(saved["version"])
-        if self._trainer is not None and self.trainer.state.fn == "fit":
+        if self._fitting:
             self._require_options_of(checkpoint["hyper_parameters"])
         super().on_load_checkpoint(checkpoint)
         encoder, self.labels = TableEncoder(saved["columns"]), saved["labels"]
@@ -181,7 +181,7 @@ class TabularCPM(BaseModule):
         if encoder != self.encoder:
             self.encoder = encoder
             self._build_backbone()
-            if self._trainer is not None:
+            if self._attached:
                 self.setup("load")
 
     def _require_options_of(self, saved: Mapping[str, Any]) -> None:

@@ -71,9 +71,8 @@ class FormulaDesign:
         shown = design._name_restorer()
         design.names = [shown(name) for name in spec.column_names[1:]]
         design.categories = {
-            shown(expression): list(state["categories"])
-            for expression, (_, state) in spec.encoder_state.items()
-            if "categories" in state
+            shown(factor.expr): list(coding.levels)
+            for factor, coding in spec.factor_contrasts.items()
         }
         design._require_known_categories(frame, data.index, "data")
         design.terms = [
