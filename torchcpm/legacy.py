@@ -2,8 +2,9 @@
 
 import importlib
 import sys
+from collections import namedtuple
 from importlib.machinery import ModuleSpec
-from types import ModuleType
+from types import ModuleType, SimpleNamespace
 from typing import Any
 
 _SOLVER = "cutpoint_system information lbfgs newton problem separation start support tridiagonal"
@@ -24,7 +25,7 @@ MOVED = {
     "sklearn.members": "tabular.members",
     "sklearn.training": "tabular.training",
     "linear.covariance": "linear.fitted.covariance",
-    "linear.estimation": "linear.fitted.build",
+    "linear.estimation": "linear.fitted.build linear.fitted.faults",
     "linear.fitting": "linear.entry_points linear.refit",
     "linear.model": "linear.fitted.model",
     "linear.result": "linear.fit_result",
@@ -33,7 +34,33 @@ MOVED = {
     "linear.storage": "linear.saving",
     **{f"linear.{name}": f"linear.solver.{name}" for name in _SOLVER.split()},
 }
+# Internal classes that pickles name. They open as inert stand-ins, which are read below.
+_RECORDS = {"linear.model": ("Model", "Sample"), "linear.problem": ("Problem",)}
+_TUPLES = {
+    ("linear.problem", "Point"): "gamma cutpoints",
+    ("linear.problem", "Block"): "rows first last open_rows",
+    ("linear.newton", "Solution"): "point loglik iterations schur escape kept",
+    ("linear.scaling", "Scaling"): "centre spread whiten offset_centre",
+}
 OLD_CENSORED = "torchcpm.censored.Censored"
+
+
+def fit_content(state: dict[str, Any]) -> tuple[dict[str, Any], Any, Any]:
+    """A pickled fit as version 1 of the fit file's content, with its link and its context."""
+    model = state["_model"]
+    design, problem, solution = dict(vars(model.design)), model.candidates, model.solution
+    context = design.pop("context", {})
+    problem_fields = ("Z", "first", "last", "cells", "weights", "offset", "penalty")
+    content = {
+        **vars(model),
+        "design": design,
+        "sample": vars(model.sample),
+        "scaling": model.scaling._asdict(),
+        "candidates": {name: getattr(problem, name) for name in problem_fields},
+        "solution": {**solution._asdict(), "point": [solution.point[0], *solution.point[1]]},
+        "levels": vars(model.levels),
+    }
+    return content, problem.link, context
 
 
 class _OldModules:
@@ -52,6 +79,10 @@ class _OldModules:
         old = module.__name__.removeprefix("torchcpm.")
 
         def look_up(name: str) -> Any:
+            if name in _RECORDS.get(old, ()):
+                return SimpleNamespace
+            if (old, name) in _TUPLES:
+                return namedtuple(name, _TUPLES[old, name])
             for home in () if name.startswith("__") else MOVED[old].split():
                 found = vars(importlib.import_module(f"torchcpm.{home}"))
                 if name in found:

@@ -278,6 +278,11 @@ def get_link(link: str | Link) -> Link:
     raise ValueError(f"link: {link!r} is unknown. Use one of {', '.join(LINKS)}, or a Link object.")
 
 
+def link_state(link: Link) -> str | Link:
+    """What a pickle holds: a built-in link's name, or the user's own object."""
+    return link.name if link_key(link) in LINKS else link
+
+
 def link_key(link: Link) -> str:
     """How saved files name a link. A subclass never passes for the link it inherits from."""
     built_in = type(link) is type(LINKS.get(link.name))

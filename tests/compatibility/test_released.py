@@ -2,6 +2,7 @@
 
 import copy
 import importlib
+import io
 import json
 import pickle
 
@@ -9,6 +10,7 @@ import numpy as np
 import pytest
 import torch
 
+import torchcpm
 from tests.compatibility.interface import interface
 from tests.compatibility.questions import answers, opened
 from tests.support import ROOT, close
@@ -88,3 +90,41 @@ def test_a_module_that_moved_still_imports(old):
 
 def test_released_censored_rows_load_without_unpickling():
     assert torch.load(SAVED / "0.1.0/censored.pt", weights_only=True).low.tolist() == [0, 1]
+
+
+class NameRecorder(pickle.Unpickler):
+    def __init__(self, thing):
+        super().__init__(io.BytesIO(pickle.dumps(thing)))
+        self.modules = set()
+
+    def find_class(self, module, name):
+        self.modules.add(module)
+        return super().find_class(module, name)
+
+
+@pytest.mark.parametrize("pattern", ["fit-*.pickle", "head-*.pt"])
+def test_a_new_pickle_names_no_internal_class(pattern):
+    for path in SAVED.glob(f"*/{pattern}"):
+        reader = NameRecorder(opened(path))
+        reader.load()
+        assert {name for name in reader.modules if "torchcpm" in name} == {"torchcpm.pickling"}
+
+
+def test_a_newer_pickle_is_refused(monkeypatch):
+    head = torchcpm.CPMHead.from_outcomes([1, 2])
+    with monkeypatch.context() as patch:
+        patch.setattr(torchcpm.Head, "_state_version", 99)
+        newer = pickle.dumps(head)
+    with pytest.raises(ValueError, match=r"newer format 99.*Upgrade"):
+        pickle.loads(newer)
+
+
+class OwnHead(torchcpm.CPMHead):
+    pass
+
+
+def test_a_pickle_keeps_a_users_subclass_and_notes():
+    head, fit = OwnHead.from_outcomes([1, 2]), opened(SAVED / "0.1.0/fit-matrix.cpm")
+    head.note = fit.note = "mine"
+    head, fit = pickle.loads(pickle.dumps((head, fit)))
+    assert type(head) is OwnHead and head.note == fit.note == "mine"

@@ -14,14 +14,15 @@ from torchcpm.heads import state
 from torchcpm.heads.marginal import MPS_REMEDY
 from torchcpm.inputs.arrays import as_tensor, as_vector, require_length
 from torchcpm.likelihood import Cutpoints
-from torchcpm.links import LINKS, Link, get_link, link_key
+from torchcpm.links import LINKS, Link, get_link, link_key, link_state
 from torchcpm.outcomes import as_outcome, as_outcome_rows, beyond_bounds
 from torchcpm.outcomes.levels import Levels
+from torchcpm.pickling import Versioned
 
 _CURVE_PIECES = 32
 
 
-class Head(nn.Module, ABC):
+class Head(Versioned, nn.Module, ABC):
     """The interface of :class:`CPMHead` and :class:`SmoothCPMHead`. Build one with
     ``from_outcomes``.
 
@@ -226,7 +227,7 @@ class Head(nn.Module, ABC):
         return Levels(self.levels, *self._open, self.bounds, self._tolerance)
 
     def _cutpoints(self, shape: Tensor | None = None) -> Cutpoints:
-        start, curve, gaps = self.start, self.curve.double(), len(self.log_gaps)
+        start, curve, gaps = self.start, self.curve.to(torch.float64, copy=True), len(self.log_gaps)
         if len(curve) > 1:
             run = math.ceil(gaps / (len(curve) - 1))
             ramp = torch.linspace(0, 1 - 1 / run, run, dtype=curve.dtype, device=curve.device)
@@ -240,12 +241,22 @@ class Head(nn.Module, ABC):
 
     def _adopt(self, settings: dict[str, Any]) -> None:
         """Keep settings as Python values too: reading them from a tensor would sync."""
+        self._settings = settings
         self.conditioning: str = settings["conditioning"]
         self.bounds: tuple[float | None, float | None] = tuple(settings["bounds"])
         self._open: tuple[bool, bool] = tuple(settings["open"])
         self._outcome_dtype = state.OUTCOME_DTYPES[settings["dtype"]]
         self._tolerance: float = settings["tolerance"]
         self.labels: list[str] | None = settings["labels"]
+
+    def _state(self) -> dict[str, Any]:
+        return {**nn.Module.__getstate__(self), "link": link_state(self.link)}
+
+    def _restore(self, saved: dict[str, Any], version: int) -> None:
+        nn.Module.__setstate__(self, saved)
+        self.link = get_link(saved["link"])
+        if version == 0:
+            self._adopt(state.decode_settings(self.settings))
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         require_float64(fn(self.shift.detach()).device, MPS_REMEDY)

@@ -8,6 +8,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
+from torchcpm import legacy
 from torchcpm.heads import CPMHead
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear import saving
@@ -24,10 +25,11 @@ from torchcpm.linear.inference import (
     summary,
     typical,
 )
-from torchcpm.links import Link
+from torchcpm.links import Link, get_link, link_state
+from torchcpm.pickling import Versioned
 
 
-class Fit:
+class Fit(Versioned):
     """A linear cumulative probability model, from ``fit``, ``fit_formula`` or ``load``.
 
     Predictions take ``new``: n rows as a DataFrame or dict (matched by name) or an (n, p)
@@ -54,7 +56,12 @@ class Fit:
         (7513, torch.Size([4]), (4, 6))
     """
 
+    _state_version = saving.FORMAT_VERSION
+
     def __init__(self, model: Model) -> None:
+        self._present(model)
+
+    def _present(self, model: Model) -> None:
         self._model = model
         self.names, self.link, self.labels = (
             list(model.design.names),
@@ -68,6 +75,24 @@ class Fit:
         self.converged, self.iterations = model.solution.converged, model.solution.iterations
         self.n, self.n_dropped = len(model.problem), model.sample.dropped
         self.n_censored = summary.censored_counts(model)
+
+    def _state(self) -> dict[str, Any]:
+        return {
+            "content": saving.content_of(self._model),
+            "link": link_state(self._model.link),
+            "context": getattr(self._model.design, "context", {}),
+            "attributes": _own_attributes(vars(self)),
+        }
+
+    def _restore(self, state: dict[str, Any], version: int) -> None:
+        if version == 0:
+            content, link, context = legacy.fit_content(state)
+            attributes = _own_attributes(state)
+        else:
+            content, link, context = state["content"], state["link"], state["context"]
+            attributes = state["attributes"]
+        self._present(saving.model_from(content, get_link(link), context))
+        vars(self).update(attributes)
 
     def __repr__(self) -> str:
         return (
@@ -334,3 +359,9 @@ class Fit:
             >>> fit.save(folder / "mercury.cpm")
         """
         saving.write(self._model, path)
+
+
+def _own_attributes(attributes: dict[str, Any]) -> dict[str, Any]:
+    """What the model cannot give again: a head that may have been trained on, or a user's notes."""
+    derived = "_model names link labels beta cov se loglik aic converged iterations n n_dropped"
+    return {k: v for k, v in attributes.items() if k not in (*derived.split(), "n_censored")}

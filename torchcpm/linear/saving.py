@@ -23,18 +23,28 @@ KIND = "torchcpm linear fit"
 FORMAT_VERSION = 1
 
 
-def write(model: Model, path: str | os.PathLike[str]) -> None:
-    design, solution = _fields(model.design), model.solution._asdict()
+def content_of(model: Model) -> dict[str, Any]:
+    """Everything but the link and the formula's context, in no class of this package."""
+    design, candidates = _fields(model.design), _fields(model.candidates)
     design.pop("context", None)
-    content = {
+    del candidates["link"]
+    if isinstance(model.design, FormulaDesign):
+        design.update(formula=[*model.design.formula], terms=[[*t] for t in model.design.terms])
+    return {
         **_fields(model),
         "design": design,
-        "sample": {**_fields(model.sample), "index": _index_content(model.sample.index)},
+        "sample": _fields(model.sample),
         "scaling": model.scaling._asdict(),
-        "candidates": {**_fields(model.candidates), "link": link_key(model.link)},
-        "solution": {**solution, "point": [model.gamma, *model.cutpoints]},
+        "candidates": candidates,
+        "solution": {**model.solution._asdict(), "point": [model.gamma, *model.cutpoints]},
         "levels": _fields(model.levels),
     }
+
+
+def write(model: Model, path: str | os.PathLike[str]) -> None:
+    content = content_of(model)
+    content["sample"]["index"] = _index_content(model.sample.index)
+    content["candidates"]["link"] = link_key(model.link)
     archive.write(path, KIND, FORMAT_VERSION, content)
 
 
@@ -47,8 +57,9 @@ def read(
 ) -> Model:
     content = archive.read(path, KIND, FORMAT_VERSION, device)
     with archive.damage_reported(path):
-        saved_link = content["candidates"]["link"]
-        model = _model(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
+        saved_link, sample = content["candidates"]["link"], content["sample"]
+        sample["index"] = _index(sample["index"], len(sample["order"]))
+        model = model_from(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
         _check_shapes(model)
         design = model.design
         unsafe = []
@@ -66,12 +77,12 @@ def read(
     return model
 
 
-def _model(content: dict[str, Any], link: Link, context: dict[str, Any]) -> Model:
+def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> Model:
     gamma, *cutpoints = content["solution"]["point"]
-    sample, levels = content["sample"], content["levels"]
+    levels = content["levels"]
     parts = {
         "design": _design(content["design"], context),
-        "sample": Sample(**{**sample, "index": _index(sample["index"], len(sample["order"]))}),
+        "sample": Sample(**content["sample"]),
         "scaling": Scaling(**content["scaling"]),
         "candidates": Problem(**{**content["candidates"], "link": link}),
         "solution": Solution(

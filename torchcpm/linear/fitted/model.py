@@ -1,6 +1,6 @@
 """Everything that a linear fit knows, from which all inference is computed."""
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -59,9 +59,6 @@ class Model:
     solver: str
     robust: bool
     ridge: float
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {each.name: getattr(self, each.name) for each in fields(self)}
 
     @property
     def link(self) -> Link:
