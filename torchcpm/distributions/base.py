@@ -1,6 +1,5 @@
 """What every predictive distribution offers, and the moments that follow from its CDF."""
 
-import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, ClassVar
@@ -14,6 +13,7 @@ from torch.nn.functional import pad
 from torchcpm.backend import bounded_blocks
 from torchcpm.distributions.blocks import recomputed
 from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.messages import warn
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
 
 
@@ -170,10 +170,9 @@ class OutcomeDistribution(Distribution, ABC):
     def _observed(self, value: Any) -> Outcome:
         y: Outcome = self._broadcastable(as_outcome(value, "value", self.labels))
         if self.batch_shape.numel() > 1 and y.shape == (*self.batch_shape, 1):
-            warnings.warn(
+            warn(
                 f"value has shape {tuple(y.shape)}, so every value is scored against every row. "
                 "To score each row's own outcome, pass value.squeeze(-1).",
-                stacklevel=3,
             )
         return y
 

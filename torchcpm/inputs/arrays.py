@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.masked import MaskedTensor
 
 from torchcpm.inputs.messages import counted
 
@@ -15,6 +16,8 @@ def as_tensor(values: Any, name: str) -> Tensor:
     """Float32, float64 or int64 values, with NaN for missing. May share the input's memory."""
     if not isinstance(values, Tensor):
         values = _from_numpy(_as_numbers(values, name))
+    elif isinstance(values, MaskedTensor):
+        values = unmasked(values)
     if values.is_complex():
         raise ValueError(f"{name} holds complex numbers. Pass real ones.")
     if values.layout != torch.strided:
@@ -36,8 +39,28 @@ def as_vector(values: Any, name: str, rows: int | None = None) -> Tensor:
     return vector
 
 
+def unmasked(values: Any) -> Any:
+    """The values with NaN wherever a mask hides one. A plain conversion would drop the mask."""
+    if isinstance(values, MaskedTensor):
+        data = values.get_data()
+        data = data if data.is_floating_point() else data.double()
+        return data.masked_fill(~values.get_mask(), torch.nan)
+    if isinstance(values, list | tuple):
+        nested = any(
+            issubclass(kind, np.ma.MaskedArray | list | tuple) for kind in set(map(type, values))
+        )
+        return [unmasked(each) for each in values] if nested else values
+    if not isinstance(values, np.ma.MaskedArray):
+        return values
+    if not np.ma.is_masked(values):
+        return values.data
+    wide = values if values.dtype.kind == "f" else values.astype(object)
+    return np.nan if values.ndim == 0 else np.ma.filled(wide, np.nan)
+
+
 def as_cells(values: Any) -> np.ndarray:
     """Labels or numbers as an array, in which a missing value among text stays missing."""
+    values = unmasked(values)
     if isinstance(values, Tensor):
         return values.detach().cpu().numpy()
     return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
@@ -80,11 +103,15 @@ def as_weights(weights: Any, rows: int, device: torch.device) -> Tensor:
     return vector
 
 
+def are_whole(weights: Tensor) -> bool:
+    return bool(((weights - weights.round()).abs() <= 1e-12 * weights).all())
+
+
 def _as_numbers(values: Any, name: str) -> np.ndarray:
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     try:
-        array = np.asarray(values)
+        array = np.asarray(unmasked(values))
     except (ValueError, TypeError, RuntimeError) as error:
         raise ValueError(f"{name} is not an array of numbers ({error}). Pass one.") from None
     if array.dtype.kind in "mM":

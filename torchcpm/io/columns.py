@@ -5,7 +5,6 @@ import difflib
 import numbers
 import re
 import unicodedata
-import warnings
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -13,7 +12,8 @@ import numpy as np
 import pandas as pd
 from pandas.api import types
 
-from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.arrays import unmasked
+from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.outcomes.censored import LAB_RESULT, Censored
 
 MAX_CATEGORIES = 1_000
@@ -31,10 +31,11 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
     if isinstance(data, Mapping):
+        data = {name: unmasked(values) for name, values in data.items()}
         one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame([data] if one_row else dict(data))
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
-        return pd.DataFrame(data)
+        return pd.DataFrame([{k: unmasked(v) for k, v in row.items()} for row in data])
     raise ValueError(f"{name} is a {type(data).__name__}. Pass a DataFrame with named columns.")
 
 
@@ -136,10 +137,9 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
         )
     alike = categories[categories.map(_loosely).duplicated(keep=False)]
     if len(alike):
-        warnings.warn(
+        warn(
             f"Column {column.name!r} has the categories {listed(alike)}, which differ only in "
             "case, spacing or a full stop. They are kept apart; spell them alike to merge them.",
-            stacklevel=2,
         )
     return list(categories)
 

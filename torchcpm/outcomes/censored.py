@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchcpm.inputs.arrays import as_tensor, as_vector
+from torchcpm.inputs.arrays import as_tensor, as_vector, unmasked
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.legacy import OLD_CENSORED
 
@@ -86,7 +86,7 @@ class Censored:
             >>> Censored.from_text(["1.2", "<0.5", ">100"]).low.tolist()
             [1.2, -inf, 100.0]
         """
-        cells = pd.Series(results, dtype=object)
+        cells = pd.Series(unmasked(results), dtype=object)
         matches = [LAB_RESULT.fullmatch(str(cell)) for cell in cells]
         unread = cells[[match is None for match in matches]]
         if len(unread):

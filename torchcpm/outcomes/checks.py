@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_tensor, as_vector, require_finite
+from torchcpm.inputs.arrays import as_cells, as_tensor, as_vector, require_finite, unmasked
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.outcomes.censored import Censored, require_full_precision
 
@@ -36,7 +36,7 @@ def outcome_labels(y: Any, name: str = "y") -> list[Any] | None:
 
 def label_codes(values: Any, labels: list[Any], name: str) -> Tensor:
     """The position of each value among the outcome's categories."""
-    wanted = np.atleast_1d(np.asarray(values, dtype=object))
+    wanted = np.atleast_1d(np.asarray(unmasked(values), dtype=object))
     codes = pd.Index(labels, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
     if (codes < 0).any():
         raise ValueError(
@@ -165,7 +165,7 @@ def _as_bound(bound: Any, labels: list[Any] | None, open_value: float) -> float 
 
 
 def _refuse_text(y: Any, name: str) -> None:
-    cells = np.asarray(y, dtype=object if isinstance(y, list | tuple) else None)
+    cells = as_cells(y)
     if cells.dtype.kind not in "OUT":
         return
     text = [cell for cell in cells.ravel() if isinstance(cell, str)]

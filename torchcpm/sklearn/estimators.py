@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from torchcpm.distributions import EnsembleDistribution, OutcomeDistribution
 from torchcpm.heads import Head, SmoothCPMHead
-from torchcpm.inputs.arrays import as_tensor, as_weights, require_length
+from torchcpm.inputs.arrays import as_tensor, as_weights, require_length, unmasked
 from torchcpm.linear import fit
 from torchcpm.links import Link
 from torchcpm.outcomes import Censored, as_training_outcome, nearest_labels, outcome_labels
@@ -79,7 +79,7 @@ class _Regressor(RegressorMixin, BaseEstimator, ABC):
                 "y is censored or categorical, so it has no R squared. Score it with "
                 "predict_distribution(X).log_prob(y), as a scoring= function of your own."
             )
-        return float(super().score(X, _on_host(y), sample_weight))
+        return float(super().score(X, _on_host(y), _on_host(sample_weight)))
 
     def _new_rows(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
@@ -260,4 +260,5 @@ class DeepCPMRegressor(_Regressor):
 
 
 def _on_host(values: Any) -> Any:
+    values = unmasked(values)
     return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values

@@ -8,7 +8,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_cells, as_vector, as_weights, require_finite, require_length
+from torchcpm.inputs.arrays import (
+    as_cells,
+    as_vector,
+    as_weights,
+    require_finite,
+    require_length,
+    unmasked,
+)
 from torchcpm.inputs.messages import counted
 from torchcpm.outcomes import Outcome, as_outcome_rows, as_training_outcome, outcome_labels
 
@@ -66,7 +73,7 @@ def _numbered(
 ) -> Tensor:
     """Number the labels of the rows used, from zero."""
     if isinstance(labels, Tensor):
-        codes = labels.detach().to(device).reshape(-1)
+        codes = unmasked(labels).detach().to(device).reshape(-1)
         missing = codes.isnan()
     else:
         codes = torch.from_numpy(pd.factorize(as_cells(labels).reshape(-1))[0]).to(device)

@@ -1,7 +1,6 @@
 """Conditional means: plain, trimmed and restricted. Each is E(value(Y) | Y in some levels)."""
 
 import math
-import warnings
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.distributions.blocks import map_smooth
+from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.queries import Settings
@@ -131,9 +131,8 @@ def _positions(model: Model, cap: float = math.inf) -> Tensor:
         return values
     widths = (values - model.starts.double().clamp(max=cap)).nan_to_num(0, 0, 0)
     if widths.any():
-        warnings.warn(
+        warn(
             "Some mass is known only to lie within intervals, so the mean is not identified "
             f"exactly. Midpoints are used, which may be off by up to {float(widths.max()) / 2:g}.",
-            stacklevel=4,
         )
     return values - widths / 2

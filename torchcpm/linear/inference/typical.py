@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import torch
 
+from torchcpm.inputs.arrays import as_cells
 from torchcpm.inputs.messages import listed
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.model import Model
@@ -16,7 +17,9 @@ def typical_rows(model: Model, values: Mapping[str, Any]) -> pd.DataFrame:
     summaries = _summaries(model, list(values))
     rows = pd.DataFrame(index=[0])
     for name, choices in values.items():
-        rows = rows.merge(pd.DataFrame({name: np.atleast_1d(choices)}), how="cross")
+        rows = rows.merge(
+            pd.DataFrame({name: np.atleast_1d(as_cells(choices)).tolist()}), how="cross"
+        )
     others = {name: summary[0] for name, summary in summaries.items() if name not in values}
     if model.sample.offset_column is not None:
         others.setdefault(model.sample.offset_column, 0.0)
