@@ -15,6 +15,7 @@ CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 @pytest.mark.parametrize("name", CASES)
+@pytest.mark.filterwarnings("ignore:The outcome has too many ties")
 def test_reference_case(name, solver, device):
     case = json.loads((REFERENCE / f"{name}.json").read_text())
     data, expect = pd.read_csv(REFERENCE / case["data"]), case["expect"]

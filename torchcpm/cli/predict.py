@@ -16,6 +16,7 @@ from torchcpm.io.atomic import replacing
 from torchcpm.io.csv_writer import csv_text
 from torchcpm.linear import Fit, load
 from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.inference.quantiles import METHODS
 from torchcpm.outcomes import label_codes, nearest_labels
 
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
@@ -27,6 +28,7 @@ def add_command(commands: Any) -> None:
     add("model", help="from torchcpm fit --save, or a checkpoint from torchcpm train")
     add_table_arguments(parser)
     add("--quantiles", nargs="+", type=float, default=[0.5], metavar="Q", help="default: 0.5")
+    add("--method", choices=METHODS, help="of a linear fit's quantiles; discrete suits scores")
     add("--exceedance", nargs="+", default=[], metavar="Y", help="add P(outcome > Y)")
     add("--mean", action="store_true", help="add the mean")
     add("--level", type=float, default=0.95, help="of a linear fit's confidence intervals")
@@ -80,7 +82,10 @@ def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dic
     if options.mean and (fit.labels or levels.open_below or levels.open_above):
         raise ValueError(_NO_MEAN)
     shared = {"level": None if options.no_intervals else options.level, "offset": options.offset}
-    parts = {_quantile_name(q): fit.quantile(table, q, **shared) for q in options.quantiles}
+    parts = {
+        _quantile_name(q): fit.quantile(table, q, method=options.method, **shared)
+        for q in options.quantiles
+    }
     for text in options.exceedance:
         parts[f"above_{text}"] = fit.exceedance(table, _outcome_value(text, fit.labels), **shared)
     if options.mean:
@@ -100,6 +105,10 @@ def _from_checkpoint(
     dist, head, labels = model.predict_distribution(table), model.head, model.labels
     if options.mean and (labels or not head.has_mean):
         raise ValueError(_NO_MEAN)
+    if options.method is not None:
+        raise ValueError(
+            "--method is for linear fits. A network's quantiles are never interpolated."
+        )
     if not all(0 <= q <= 1 for q in options.quantiles):
         raise ValueError("--quantiles are probabilities. Use numbers from 0 to 1.")
     columns = {}

@@ -10,7 +10,7 @@ from torchcpm.backend import bounded_blocks
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import means, queries
 from torchcpm.linear.inference.probabilities import density, index_at
-from torchcpm.linear.inference.quantiles import censored_cells, quantiles
+from torchcpm.linear.inference.quantiles import censored_cells, coarse_cells, quantiles
 from torchcpm.linear.inference.queries import Settings
 
 
@@ -26,8 +26,10 @@ def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
 
 
 def contrast(
-    model: Model, a: Settings, b: Settings, of: str, at: Any, level: float
+    model: Model, a: Settings, b: Settings, of: str, at: Any, level: float, method: str | None
 ) -> pd.DataFrame:
+    if method is not None and of != "quantile":
+        raise ValueError(f"method={method!r} is for of='quantile'. Leave it out for {of!r}.")
     match of:
         case "linear" if at is None:
             return _linear(model, a, b, level)
@@ -40,7 +42,7 @@ def contrast(
         case "exceedance" if at is not None:
             return _exceedance(model, a, b, at, level)
         case "quantile":
-            return _quantile(model, a, b, 0.5 if at is None else at, level)
+            return _quantile(model, a, b, 0.5 if at is None else at, level, method)
     raise ValueError(
         f"of={of!r} with at={at!r} is not a contrast. Use 'linear' or 'mean' alone, 'exceedance' "
         "with at=y, 'quantile' with at=q, 'trimmed_mean' or 'restricted_mean'."
@@ -85,7 +87,9 @@ def _exceedance(model: Model, a: Settings, b: Settings, y: Any, level: float) ->
     return queries.long_table(a.labels, {"y": written}, {**columns, "censored": at_a.censored})
 
 
-def _quantile(model: Model, a: Settings, b: Settings, q: Any, level: float) -> pd.DataFrame:
+def _quantile(
+    model: Model, a: Settings, b: Settings, q: Any, level: float, method: str | None
+) -> pd.DataFrame:
     """Combines each quantile's own lopsided interval, so no density has to be estimated.
 
     This is the method of variance estimates recovery. The two quantiles are correlated as the
@@ -94,19 +98,31 @@ def _quantile(model: Model, a: Settings, b: Settings, q: Any, level: float) -> p
     if model.sample.labels is not None:
         raise ValueError("Ordered categories cannot be subtracted. Contrast 'exceedance' instead.")
     q = queries.probabilities(model, q)
-    one, two = quantiles(model, a, q, level, None), quantiles(model, b, q, level, None)
-    assert one.lower is not None and one.upper is not None
-    assert two.lower is not None and two.upper is not None
+    (one, one_low, one_high), (two, two_low, two_high) = (
+        quantiles(model, side, q, level, method) for side in (a, b)
+    )
     correlation = _correlation(model, a, b, one.cell, two.cell)
+    if method == "discrete":
+        # Errors that move in whole steps do not cancel, so the two reaches add.
+        coarse = coarse_cells(model)
+        correlation = correlation.masked_fill(coarse[one.cell] | coarse[two.cell], -1)
 
-    def reach(u: Tensor, v: Tensor) -> Tensor:
-        return (u * u + v * v - 2 * correlation * u * v).clamp(min=0).sqrt()
+    def reach(u: Tensor, v: Tensor, rising: Tensor, falling: Tensor) -> Tensor:
+        combined = (u * u + v * v - 2 * correlation * u * v).clamp(min=0).sqrt()
+        # A limit in a censored end could lie anywhere beyond it.
+        levels = model.levels
+        endless = ((rising == len(levels) - 1) & levels.open_above) | (
+            (falling == 0) & levels.open_below
+        )
+        return combined.masked_fill(endless & ~combined.isnan(), torch.inf)
 
-    estimate, marks = one.estimate - two.estimate, censored_cells(model)
+    estimate, marks = one.value.double() - two.value, censored_cells(model)
+    down = one.value - one_low.value, two_high.value - two.value, two_high.cell, one_low.cell
+    up = one_high.value - one.value, two.value - two_low.value, one_high.cell, two_low.cell
     columns = {
         "estimate": estimate,
-        "lower": estimate - reach(one.estimate - one.lower, two.upper - two.estimate),
-        "upper": estimate + reach(one.upper - one.estimate, two.estimate - two.lower),
+        "lower": estimate - reach(*down),
+        "upper": estimate + reach(*up),
         "censored": marks[one.cell] | marks[two.cell],
     }
     return queries.long_table(a.labels, {"q": q.cpu().numpy()}, columns)

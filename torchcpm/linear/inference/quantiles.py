@@ -5,23 +5,26 @@ from typing import Any, NamedTuple
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks
+from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.queries import Settings
 
 METHODS = ("interpolated", "discrete")
+# A level is coarse if its mass is this many standard errors of the CDF, or one and this share.
+_COARSE_ERRORS = 3
+_COARSE_MASS = 0.03
 
 
 class Quantiles(NamedTuple):
-    """Each (n, m). ``cell`` is the level in whose mass the quantile falls."""
+    """Each (n, m). ``cell`` is the level in whose mass a quantile, or one of its limits, falls."""
 
-    estimate: Tensor
+    value: Tensor
     cell: Tensor
-    lower: Tensor | None
-    upper: Tensor | None
 
 
 def quantile_table(
@@ -29,9 +32,9 @@ def quantile_table(
 ) -> pd.DataFrame:
     q = queries.probabilities(model, q)
     found = quantiles(model, rows, q, level, method)
-    named = {"estimate": found.estimate, "lower": found.lower, "upper": found.upper}
-    columns = {k: queries.shown(model, v) for k, v in named.items() if v is not None}
-    flags = {"censored": censored_cells(model)[found.cell]}
+    names = ("estimate", "lower", "upper")
+    columns = {k: queries.shown(model, v.value) for k, v in zip(names, found, strict=False)}
+    flags = {"censored": censored_cells(model)[found[0].cell]}
     return queries.long_table(rows.labels, {"q": q.cpu().numpy()}, {**columns, **flags})
 
 
@@ -46,23 +49,51 @@ def censored_cells(model: Model) -> Tensor:
     return marks
 
 
+def coarse_cells(model: Model) -> Tensor:
+    """Marks the levels (K,) whose ties are so many that an interval could fall between two."""
+    problem = model.problem
+    counts = problem.copies * (problem.first == problem.last)
+    ties = counts.new_zeros(problem.cells).scatter_add_(0, problem.first, counts)
+    edges = pad(pad(problem.marginal_cdf(), (0, 1), value=1), (1, 0))
+    mass, middle = edges.diff(), (edges[1:] + edges[:-1]) / 2
+    error = (middle * (1 - middle) / problem.copies.sum()).sqrt()
+    heavy = (mass > _COARSE_ERRORS * error) | ((mass > error) & (mass > _COARSE_MASS))
+    return heavy & (ties > 2) & ~censored_cells(model)
+
+
 def quantiles(
     model: Model, rows: Settings, q: Tensor, level: float | None, method: str | None
-) -> Quantiles:
-    curve = _Curve(model, _is_discrete(model, method))
+) -> list[Quantiles]:
+    """The estimates and then, unless ``level`` is None, their lower and upper limits."""
+    curve = _Curve(model, _is_discrete(model, method), censored_cells(model))
     shape = (len(rows.eta), len(q))
     eta, q = rows.eta[:, None].expand(shape).flatten(), q.expand(shape).flatten()
     cell = torch.searchsorted(model.cutpoints.values, eta + curve.target(q))
-    estimate, limits = curve.at(cell, eta, q, 0.0, 0.0), [None, None]
+    found = [Quantiles(curve.at(cell, eta, q, 0.0, 0.0), cell)]
+    if not curve.discrete:
+        _warn_if_coarse(model, found[0])
     if level is not None:
         critical, covariance = queries.critical_value(level), model.covariance
-        limits = [torch.full_like(eta, torch.nan)] * 2  # type: ignore[list-item]
-        if covariance is not None:
-            z = rows.z.repeat_interleave(shape[1], 0)
-            band = _Band(curve, covariance, z, eta, q, cell)
-            limits = [band.limit(critical), band.limit(-critical)]  # type: ignore[list-item]
-    lower, upper = (None if each is None else each.reshape(shape) for each in limits)
-    return Quantiles(estimate.reshape(shape), cell.reshape(shape), lower, upper)
+        if covariance is None:
+            found += [Quantiles(torch.full_like(eta, torch.nan), cell)] * 2
+        else:
+            band = _Band(curve, covariance, rows.z.repeat_interleave(shape[1], 0), eta, q, cell)
+            found += [band.limit(critical), band.limit(-critical)]
+    return [Quantiles(*(part.reshape(shape) for part in each)) for each in found]
+
+
+def _warn_if_coarse(model: Model, found: Quantiles) -> None:
+    # With a row to each level there are no ties, and no need to pass over the rows.
+    if model.problem.weights is None and len(model.levels) == len(model.problem):
+        return
+    held = model.levels.values[found.cell]
+    between = coarse_cells(model)[found.cell] & (found.value != held)
+    if between.any():
+        warn(
+            f"The outcome has too many ties at {listed(held[between].unique().tolist(), 4)} for "
+            "interpolated quantiles: they fall between the possible values, and their intervals "
+            "may hold none. Pass method='discrete' (--method discrete on the command line)."
+        )
 
 
 def _is_discrete(model: Model, method: str | None) -> bool:
@@ -79,6 +110,7 @@ class _Curve(NamedTuple):
 
     model: Model
     discrete: bool
+    censored: Tensor
 
     def target(self, q: Tensor) -> Tensor:
         # A CDF that equals q up to rounding has reached it.
@@ -94,10 +126,12 @@ class _Curve(NamedTuple):
         start, end = cdf(edges[cell] + below - eta), cdf(edges[cell + 1] + above - eta)
         share = ((q - start) / (end - start)).nan_to_num(0).clamp(0, 1)
         left, right = self._knot(cell, eta), self._knot(cell + 1, eta)
-        # A censored cell's mass is known to lie within its own interval.
-        within = censored_cells(self.model)[cell]
         low, high = self._ends(cell)
-        return torch.where(within, low.lerp(high, share), left.lerp(right, share))
+        # A censored neighbour's ends are limits that the likelihood ignores, so they draw nothing.
+        left = torch.where(self.censored[(cell - 1).clamp(min=0)], high, left)
+        right = torch.where(self.censored[(cell + 1).clamp(max=len(edges) - 2)], high, right)
+        # A censored cell's mass is known to lie within its own interval.
+        return torch.where(self.censored[cell], low.lerp(high, share), left.lerp(right, share))
 
     def _knot(self, edge: Tensor, eta: Tensor) -> Tensor:
         alpha = self.model.cutpoints.values
@@ -125,19 +159,19 @@ class _Band(NamedTuple):
     q: Tensor
     cell: Tensor
 
-    def limit(self, critical: float) -> Tensor:
+    def limit(self, critical: float) -> Quantiles:
         """Raising the CDF by a positive ``critical`` gives the lower limit."""
         cell, every = self._crossing(critical), slice(None)
         below, above = self._errors(every, torch.stack([cell - 1, cell], 1)).mul(critical).T
         limit = self.curve.at(cell, self.eta, self.q, below, above)
         model = self.curve.model
         if model.starts is None:
-            return limit
+            return Quantiles(limit, cell)
         # A limit inside an interval's mass could be anywhere in it, so take the outer end.
         values = model.levels.values[cell]
         wide = model.starts[cell].isfinite() & (model.starts[cell] < values)
         outer = limit.minimum(model.starts[cell]) if critical > 0 else limit.maximum(values)
-        return torch.where(wide, outer, limit)
+        return Quantiles(torch.where(wide, outer, limit), cell)
 
     def _crossing(self, critical: float) -> Tensor:
         """The cell nearest the estimate in which the band passes q, searching ever further."""

@@ -9,6 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks
+from torchcpm.inputs.arrays import are_whole
 from torchcpm.likelihood import Cutpoints, OpenRows
 from torchcpm.links import Link
 from torchcpm.outcomes.tabulation import marginal_masses
@@ -95,6 +96,18 @@ class Problem:
     @cached_property
     def total_weight(self) -> float:
         return float(len(self) if self.weights is None else self.weights.sum())
+
+    @cached_property
+    def counts_rows(self) -> bool:
+        """Whether the weights can be frequencies; fractions can only be sampling weights."""
+        return self.weights is None or are_whole(self.weights)
+
+    @property
+    def copies(self) -> Tensor:
+        """How many observations each row stands for."""
+        if self.weights is not None and self.counts_rows:
+            return self.weights
+        return self.Z.new_ones(()).expand(len(self))
 
     @cached_property
     def spans_cells(self) -> bool:
