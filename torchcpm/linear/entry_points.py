@@ -1,7 +1,6 @@
 """The entry points of the linear model."""
 
 import os
-import warnings
 from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any
@@ -10,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import require_float64
+from torchcpm.inputs.messages import warn
 from torchcpm.linear import saving
 from torchcpm.linear.design.rows import ROW_ARGUMENTS
 from torchcpm.linear.design.sources import from_arrays, from_table
@@ -42,7 +42,7 @@ def fit(
         y: (n,) numbers, ordered categories or :class:`~torchcpm.Censored`.
         link: logit, probit, cloglog, loglog, cauchit, or a :class:`~torchcpm.Link`.
         bounds: (L, U); Y <= L and Y >= U are censored. Either may be None.
-        weights: (n,) frequency weights.
+        weights: (n,) frequencies. With ``robust`` or ``cluster``, fractions are sampling weights.
         offset: (n,) added to x beta.
         cluster: (n,) labels; makes all inference cluster-robust.
         solver: ``"newton"``, or ``"lbfgs"`` to train a CPMHead by autograd.
@@ -92,9 +92,8 @@ def fit_formula(
         ['age', 'sex[T.male]']
     """
     options, given = _sorted_out(locals())
-    return Fit(
-        build(from_table(formula, data, given, dict(context or {}), _device(device)), options)
-    )
+    source = from_table(formula, data, given, dict(context or {}), _device(device), robust)
+    return Fit(build(source, options))
 
 
 def load(
@@ -133,7 +132,7 @@ def _device(device: torch.device | str | None, *inputs: Any) -> torch.device:
     found = [each.device for each in inputs if isinstance(each, Tensor | Censored)]
     chosen = next((each for each in found if each.type != "cpu"), torch.device("cpu"))
     if chosen.type == "mps":
-        warnings.warn("MPS has no float64, so the fit runs on the CPU.", stacklevel=3)
+        warn("MPS has no float64, so the fit runs on the CPU.")
         return torch.device("cpu")
     return chosen
 

@@ -11,6 +11,7 @@ from torchcpm.io import archive
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
 from torchcpm.linear.design.parsing import ParsedFormula
+from torchcpm.linear.design.redundancy import Redundant
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.model import Model, Sample
@@ -20,7 +21,7 @@ from torchcpm.links import LINKS, Link, link_key
 from torchcpm.outcomes.levels import Levels
 
 KIND = "torchcpm linear fit"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 def content_of(model: Model) -> dict[str, Any]:
@@ -30,6 +31,7 @@ def content_of(model: Model) -> dict[str, Any]:
     del candidates["link"]
     if isinstance(model.design, FormulaDesign):
         design.update(formula=[*model.design.formula], terms=[[*t] for t in model.design.terms])
+        design["redundant"] = {name: [*each] for name, each in model.design.redundant.items()}
     return {
         **_fields(model),
         "design": design,
@@ -99,6 +101,7 @@ def _design(content: dict[str, Any], context: dict[str, Any]) -> Design:
     parts = {
         "formula": ParsedFormula(*content["formula"]),
         "terms": [Term(*term) for term in content["terms"]],
+        "redundant": {k: Redundant(*v) for k, v in content.get("redundant", {}).items()},
     }
     return FormulaDesign(**{**content, **parts, "context": context})
 

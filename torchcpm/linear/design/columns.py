@@ -2,8 +2,9 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -11,15 +12,7 @@ from torch import Tensor
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.io.columns import as_frame, as_numbers, holds_numbers, require_columns
-
-
-class Term(NamedTuple):
-    """A term's factors, its columns of X, and those among them that bend a spline."""
-
-    name: str
-    factors: list[str]
-    columns: list[int]
-    nonlinear: list[int]
+from torchcpm.linear.design.terms import Hierarchy, Term
 
 
 @dataclass(frozen=True)
@@ -54,6 +47,13 @@ class ColumnDesign:
     @property
     def terms(self) -> list[Term]:
         return [Term(name, [name], [i], []) for i, name in enumerate(self.names)]
+
+    @property
+    def hierarchy(self) -> Hierarchy:
+        return Hierarchy(self.terms, {name: [(name, frozenset([name]))] for name in self.names})
+
+    def estimable(self, new: pd.DataFrame) -> np.ndarray:
+        return np.ones(len(new), dtype=bool)
 
     def matrix(self, new: Any, name: str = "new") -> Tensor:
         p = len(self.names)

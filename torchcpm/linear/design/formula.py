@@ -3,8 +3,9 @@
 import copy
 import math
 import re
+import warnings
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,14 +18,21 @@ from formulaic.parser.types import Term as FormulaicTerm
 from torch import Tensor
 
 from torchcpm.inputs.arrays import as_tensor
-from torchcpm.inputs.messages import listed
+from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.aliases import with_names
-from torchcpm.linear.design.columns import Term
 from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
-from torchcpm.linear.design.syntax import flags_in, for_formulaic, is_python, variable_for
+from torchcpm.linear.design.redundancy import Redundant, find_redundant
+from torchcpm.linear.design.syntax import (
+    flags_in,
+    for_formulaic,
+    is_python,
+    multiplicands,
+    variable_for,
+)
+from torchcpm.linear.design.terms import Hierarchy, Term
 from torchcpm.linear.design.whitening import require_finite_columns, require_room
 
 _AS_CATEGORIES = "write C(name) in the formula if they are categories"
@@ -40,6 +48,7 @@ class FormulaDesign:
         state: What transforms such as ``rcs`` learnt.
         summaries: Each variable's median or mode, then its least and greatest value if numeric.
         pooled: The factors whose value for a row depends on the other rows.
+        redundant: The columns left out because they add nothing, by name.
     """
 
     formula: ParsedFormula
@@ -51,6 +60,7 @@ class FormulaDesign:
     terms: list[Term] = field(default_factory=list)
     pooled: list[str] = field(default_factory=list)
     context: Mapping[str, Any] = field(default_factory=dict)
+    redundant: dict[str, Redundant] = field(default_factory=dict)
 
     @classmethod
     def learn(
@@ -86,7 +96,42 @@ class FormulaDesign:
         require_finite_columns(matrix, design.names, "formula: the design")
         return design, matrix
 
+    @property
+    def hierarchy(self) -> Hierarchy:
+        factors = {factor[0]: factor for factor in self.formula.factors}
+        pieces = {
+            term.name: [piece for name in term.factors for piece in multiplicands(factors[name])]
+            for term in self.terms
+        }
+        return Hierarchy(self.terms, pieces)
+
+    def without_redundant(self, X: Tensor, constant_only: bool) -> tuple["FormulaDesign", Tensor]:
+        found = find_redundant(X.cpu().numpy(), self.hierarchy, constant_only)
+        kept = [i for i in range(len(self.names)) if i not in found]
+        names, place = [self.names[i] for i in kept], {old: new for new, old in enumerate(kept)}
+        terms = [
+            _describe(term.factors, [place[i] for i in term.columns if i in place], names)
+            for term in self.terms
+        ]
+        redundant = {self.names[i]: relation for i, relation in found.items()}
+        return replace(self, names=names, terms=terms, redundant=redundant), X[:, kept]
+
+    def estimable(self, new: pd.DataFrame) -> np.ndarray:
+        """Marks the rows that the fit can predict."""
+        return self._columns(new, "new")[1]
+
     def matrix(self, new: Any, name: str = "new") -> Tensor:
+        matrix, estimable = self._columns(new, name)
+        if not estimable.all():
+            rows = cols.as_frame(new, name)[list(self.variables)][~estimable]
+            raise ValueError(
+                f"{name} has {counted(len(rows), 'row')} (row {listed(rows.index, 3)}) with a "
+                f"combination that no fitted row had, such as {rows.iloc[0].to_dict()}. Leave "
+                "those rows out, or refit without the interaction or with fewer knots."
+            )
+        return matrix
+
+    def _columns(self, new: Any, name: str) -> tuple[Tensor, np.ndarray]:
         if self.pooled:
             raise ValueError(
                 f"formula: a row's {self.pooled[0]} depends on the other rows, so it would mean "
@@ -102,12 +147,17 @@ class FormulaDesign:
         if set(spec.transform_state) - set(self.state):
             raise ValueError("formula: what its transforms learnt is missing. Fit the model again.")
         names = list(map(self._name_restorer(), spec.column_names[1:]))
-        if names != self.names:
+        kept = [i for i, column in enumerate(names) if column not in self.redundant]
+        if [names[i] for i in kept] != self.names:
             raise ValueError(
                 f"{name} gives the columns {listed(names)}, not the fit's "
                 f"{listed(self.names)}. Pass columns of the kinds that the fit saw."
             )
-        return matrix
+        whole, estimable = matrix.numpy(), np.ones(len(matrix), dtype=bool)
+        matrix = matrix[:, kept] if self.redundant else matrix
+        for column, relation in self.redundant.items():
+            estimable &= relation.holds(matrix.numpy(), whole[:, names.index(column)])
+        return matrix, estimable
 
     def _functions(self) -> dict[str, Any]:
         return {**FUNCTIONS, **self.context}
@@ -155,6 +205,8 @@ class FormulaDesign:
             values = evaluate(factor, frame, functions, self.state)
             if pools_rows(factor, frame, functions, self.state):
                 self.pooled.append(factor[0])
+            if np.ma.is_masked(values):
+                raise ValueError(f"formula: {factor[0]} gives masked values. Drop those rows.")
             kind = getattr(getattr(values, "__formulaic_metadata__", None), "kind", None)
             values = getattr(values, "__wrapped__", values)
             if kind is None and isinstance(values, np.ndarray) and values.dtype.kind == "U":
@@ -196,7 +248,9 @@ class FormulaDesign:
         )
         frame, context = frame.rename(columns=variable_for), as_scope(self._functions())
         try:
-            with np.errstate(all="ignore"):
+            with np.errstate(all="ignore"), warnings.catch_warnings():
+                # An unlisted category is refused by name, before or after this.
+                warnings.filterwarnings("ignore", "Data has categories|Constructing a Categorical")
                 built: Any = spec.get_model_matrix(frame, context=context)
         except (FormulaicError, TypeError) as error:
             raise ValueError(f"formula: {with_names(str(error))}") from error

@@ -45,15 +45,33 @@ def _choose_knots(x: np.ndarray, k: Any, weights: np.ndarray | None) -> list[flo
         if int(k) < 3:
             raise ValueError(f"rcs needs at least 3 knots, not {k}.")
         outer = 0.1 if k == 3 else 0.05 if int(k) < 7 else 0.025
-        knots = _quantiles(x, np.linspace(outer, 1 - outer, int(k)), weights)
+        knots = _spread_knots(x, np.linspace(outer, 1 - outer, int(k)), weights)
     else:
         knots = np.sort(np.atleast_1d(np.asarray(k, dtype=np.float64)))
     if len(knots) < 3 or not (np.diff(knots) > 0).all():
         raise ValueError(
-            f"rcs needs 3 or more distinct knots, and has {knots.tolist()}. With many ties, ask "
-            "for fewer knots or give them, as in rcs(x, [1, 5, 20])."
+            f"rcs needs 3 or more distinct knots, and has {knots.tolist()}. "
+            "Give them as in rcs(x, [1, 5, 20])."
         )
     return [float(knot) for knot in knots]
+
+
+def _spread_knots(x: np.ndarray, q: np.ndarray, weights: np.ndarray | None) -> np.ndarray:
+    """Where knots would coincide on a clump of ties, they are placed among the other rows."""
+    knots = _quantiles(x, q, weights)
+    if (np.diff(knots) > 0).all() or not np.isfinite(x).all():
+        return knots
+    distinct = np.unique(x)
+    if len(distinct) < len(q):
+        fewer = f"Ask for {len(distinct)} at most, or write" if len(distinct) > 2 else "Write"
+        raise ValueError(
+            f"rcs cannot place {len(q)} distinct knots on {len(distinct)} distinct values. "
+            f"{fewer} the predictor without rcs."
+        )
+    rest = ~np.isin(x, knots[1:][np.diff(knots) <= 0])
+    if len(np.unique(x[rest])) >= len(q):
+        knots = _quantiles(x[rest], q, None if weights is None else weights[rest])
+    return knots if (np.diff(knots) > 0).all() else np.asarray(np.quantile(distinct, q))
 
 
 def _quantiles(x: np.ndarray, q: np.ndarray, weights: np.ndarray | None) -> np.ndarray:

@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_cells, as_weights, require_length
+from torchcpm.inputs.arrays import are_whole, as_cells, as_weights, require_length
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.columns import ColumnDesign
 from torchcpm.linear.design.expressions import FUNCTIONS
@@ -44,6 +44,7 @@ def from_table(
     given: Mapping[str, Any],
     context: Mapping[str, Any],
     device: torch.device,
+    robust: bool,
 ) -> Source:
     data, functions = cols.as_frame(data, "data"), {**FUNCTIONS, **context}
     named = [value for value in given.values() if isinstance(value, str)]
@@ -72,6 +73,13 @@ def from_table(
         offset_column=given["offset"] if isinstance(given.get("offset"), str) else None,
     )
     counts = extras["weights"].to_numpy() if "weights" in extras else None
+    if (
+        rows.weights is not None
+        and (robust or rows.clusters is not None)
+        and not are_whole(rows.weights)
+    ):
+        # The scale of sampling weights must not move a spline's knots.
+        counts = extras["weights"].to_numpy() / extras["weights"].mean()
     design, matrix = FormulaDesign.learn(parsed, table, counts, context)
     return Source(design, matrix.to(device), rows, table)
 

@@ -42,6 +42,30 @@ def variables_in(factor: list[str], within: str | None = None) -> list[str]:
     return _names(c.args[0] for c in calls if c.args and ast.unparse(c.func) == within)
 
 
+def multiplicands(factor: list[str]) -> list[tuple[str, frozenset[str]]]:
+    """What a factor multiplies together, each with the names it reads: x and x for I(x**2)."""
+    if not is_python(factor):
+        return [(for_formulaic(factor), frozenset([factor[0]]))]
+
+    def split(node: ast.AST) -> list[tuple[str, frozenset[str]]]:
+        match node:
+            case ast.Constant():
+                return []
+            case ast.Call(func=ast.Name(id="I"), args=[inner]):
+                return split(inner)
+            case ast.BinOp(left, ast.Mult(), right):
+                return split(left) + split(right)
+            case ast.BinOp(left, ast.Div(), ast.Constant()):
+                return split(left)
+            case ast.BinOp(base, ast.Pow(), ast.Constant(value=int(power))) if 0 < power < 10:
+                return split(base) * power
+        text = ast.unparse(node)
+        names = variables_in([with_names(text, "`"), "python"])
+        return [(text, frozenset(names))]
+
+    return split(_parse(factor)) or [(factor[0], frozenset())]
+
+
 def flags_in(factor: list[str]) -> list[str]:
     """The names that a factor treats as true or false, with ~, &, | or ^."""
     operands = []

@@ -1,6 +1,7 @@
 """Centre and whiten the predictors, and refuse those that no fit could tell apart."""
 
 import os
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
@@ -13,6 +14,14 @@ MAX_COLUMNS = 5_000
 _WORKING_COPIES = 4
 _COLLINEAR = 1e-12
 _INTERCEPT = "The transformation A is the model's intercept"
+
+
+class DependentColumnsError(ValueError):
+    """Some ``columns`` are constant, or a combination of them is."""
+
+    def __init__(self, message: str, columns: Sequence[int] = ()) -> None:
+        super().__init__(message)
+        self.columns = columns
 
 
 class Scaling(NamedTuple):
@@ -98,7 +107,7 @@ def _refuse_columns(X: Tensor, spread: Tensor, size: Tensor, names: list[str]) -
     require_finite_columns(X, names, "X")
     flat = (spread <= 1e-15 * size.abs()).nonzero()[:, 0].tolist()
     if flat:
-        raise ValueError(
+        raise DependentColumnsError(
             f"X: column {listed(names[i] for i in flat)} is constant. {_INTERCEPT}, so drop it."
         )
     huge = (~spread.isfinite()).nonzero()[:, 0].tolist()
@@ -110,10 +119,11 @@ def _refuse_collinear(correlation: Tensor, names: list[str], rows: int) -> None:
     null = vectors[:, : max(1, int((values < _COLLINEAR).sum()))]
     involved = (null.norm(dim=1) > 1e-5).nonzero()[:, 0].tolist()
     few = f" (there are only {counted(rows, 'row')})" if rows <= len(names) else ""
-    raise ValueError(
+    raise DependentColumnsError(
         f"X: columns {listed((names[i] for i in involved), 20)} are collinear{few}: a combination "
         f"of them is constant. {_INTERCEPT}, so a full one-hot block has one column too many. "
-        f"Drop {null.shape[1]} of them, or pass ridge=."
+        f"Drop {null.shape[1]} of them, or pass ridge=.",
+        involved,
     )
 
 

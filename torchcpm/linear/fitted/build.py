@@ -7,9 +7,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
+from torchcpm.inputs.messages import counted, listed
+from torchcpm.linear.design import Design, FormulaDesign
 from torchcpm.linear.design.sources import Source
-from torchcpm.linear.design.whitening import find_scaling, require_room, sorted_predictors
+from torchcpm.linear.design.whitening import (
+    DependentColumnsError,
+    Scaling,
+    find_scaling,
+    require_room,
+    sorted_predictors,
+)
 from torchcpm.linear.fitted.faults import warn_of_faults
 from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.solver.maximise import SOLVERS, solve
@@ -38,12 +47,11 @@ class Options:
 
 
 def build(source: Source, options: Options) -> Model:
-    design, X, rows, _ = source
-    link, (n, p) = get_link(options.link), X.shape
+    rows, link, (n, p) = source.rows, get_link(options.link), source.X.shape
     bounds = as_bounds(options.bounds, rows.labels)
-    require_room(n, p, X.device, "X", "Use fewer columns, or train a CPMHead by minibatch.")
+    require_room(n, p, source.X.device, "X", "Use fewer columns, or train a CPMHead by minibatch.")
     table = tabulate(rows.y, bounds, as_tolerance(options.tie_tolerance))
-    scaling = find_scaling(X, rows.weights, rows.offset, design.names, options.ridge > 0)
+    design, X, scaling = _scaled(source, options.ridge > 0)
     order, standardised = table.order, scaling.whiten * scaling.spread
     problem = Problem(
         link,
@@ -77,8 +85,29 @@ def build(source: Source, options: Options) -> Model:
         robust,
         float(options.ridge),
     )
-    warn_of_faults(model)
+    warn_of_faults(model, source)
     return model
+
+
+def _scaled(source: Source, penalised: bool) -> tuple[Design, Tensor, Scaling]:
+    """A formula may make columns that add nothing. They are looked for only if this fails."""
+    design, X, rows, _ = source
+    try:
+        return design, X, find_scaling(X, rows.weights, rows.offset, design.names, penalised)
+    except DependentColumnsError:
+        if not isinstance(design, FormulaDesign):
+            raise
+    design, X = design.without_redundant(X, constant_only=penalised)
+    try:
+        return design, X, find_scaling(X, rows.weights, rows.offset, design.names, penalised)
+    except DependentColumnsError as error:
+        terms = [term.name for term in design.terms if set(term.columns) & set(error.columns)]
+        if not terms:
+            raise
+        raise ValueError(
+            f"formula: the terms {listed(terms, 20)} are collinear in {counted(len(X), 'row')}"
+            ": a combination of their columns is constant. Remove one of them, or pass ridge=."
+        ) from None
 
 
 @contextmanager

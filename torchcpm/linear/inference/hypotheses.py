@@ -1,7 +1,6 @@
 """Wald and likelihood-ratio tests, and profile-likelihood intervals."""
 
 import math
-import warnings
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -11,7 +10,7 @@ from scipy.optimize import brentq
 from scipy.special import chdtrc
 from torch import Tensor
 
-from torchcpm.inputs.messages import listed
+from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.faults import ConvergenceWarning
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.queries import critical_value
@@ -24,14 +23,16 @@ _CLUSTERS_PER_DF = 5
 def anova(model: Model, test: str) -> pd.DataFrame:
     if test not in ("wald", "lr"):
         raise ValueError(f"test is {test!r}. Use 'wald' or 'lr'.")
-    terms, groups = model.design.terms, {}
+    hierarchy, names, groups = model.design.hierarchy, model.design.names, {}
+    terms = hierarchy.terms
     for term in terms:
         # A main effect alone would depend on how its interactions are coded.
-        family = [other for other in terms if set(term.factors) <= set(other.factors)]
+        family = hierarchy.family(term)
         groups[term.name] = [i for other in family for i in other.columns]
         if term.nonlinear:
-            bends = tuple(f"{f}[nonlinear" for f in term.factors if f.startswith("rcs("))
-            names = model.design.names
+            # An interaction may spell the same spline with other knots.
+            own = {_spline_of(factor) for factor in term.factors} - {None}
+            bends = [f"{f}[nonlinear" for t in family for f in t.factors if _spline_of(f) in own]
             groups[f"{term.name} nonlinear"] = [
                 i for i in groups[term.name] if any(bend in names[i] for bend in bends)
             ]
@@ -41,6 +42,10 @@ def anova(model: Model, test: str) -> pd.DataFrame:
     return chi_square_table(model, {k: (statistic(model, v), len(v)) for k, v in groups.items()})
 
 
+def _spline_of(factor: str) -> str | None:
+    return factor.split(",")[0].rstrip(")") if factor.startswith("rcs(") else None
+
+
 def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.DataFrame:
     rows = [(chi2, df, float(chdtrc(df, chi2))) for chi2, df in tests.values()]
     table = pd.DataFrame(
@@ -48,10 +53,9 @@ def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.Da
     )
     count = model.cluster_count
     if count is not None and (doubtful := table.index[table["df"] * _CLUSTERS_PER_DF > count]).size:
-        warnings.warn(
+        warn(
             f"cluster: {count} clusters are too few to test {listed(doubtful)}. A test wants "
             f"{_CLUSTERS_PER_DF} for each degree of freedom, and is undefined with one or fewer.",
-            stacklevel=4,
         )
     return table
 
@@ -119,7 +123,7 @@ def _constrained_loglik(model: Model, columns: list[int], value: float) -> float
     solution = solve(replace(problem, Z=basis[:, len(columns) :].T @ problem.Z, offset=offset))
     if not solution.converged:
         held = listed(model.design.names[i] for i in columns)
-        warnings.warn(f"The fit with {held} held fixed did not converge.", ConvergenceWarning, 2)
+        warn(f"The fit with {held} held fixed did not converge.", ConvergenceWarning)
         return math.nan
     return solution.loglik
 

@@ -1,0 +1,72 @@
+"""Columns that a formula makes but that add nothing: a basis that sums to one, an empty cell."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import pinvh
+
+from torchcpm.linear.design.terms import Hierarchy
+
+_EXPLAINED = 1e-10
+
+
+class Redundant(NamedTuple):
+    """On the fitted rows, a column left out equals ``constant`` + the kept columns @ ``weights``.
+
+    A new row for which that fails lies where the data say nothing.
+    """
+
+    weights: np.ndarray
+    constant: float
+    size: float
+
+    def holds(self, kept: np.ndarray, column: np.ndarray) -> np.ndarray:
+        error = np.abs(kept @ self.weights + self.constant - column)
+        return ~(error > 1e-6 * (self.size + np.abs(kept) @ np.abs(self.weights)))
+
+
+def find_redundant(
+    X: np.ndarray, hierarchy: Hierarchy, constant_only: bool
+) -> dict[int, Redundant]:
+    """The columns that their own term and its margins explain. Others would change a test."""
+    centre, varies = X.mean(0), np.ptp(X, axis=0) > 0
+    spread = np.where(varies, X.std(0), np.inf)
+    standard = (X - centre) / spread
+    gram = standard.T @ standard / len(X)
+    gone: dict[int, list[int]] = {}
+    for term in sorted(hierarchy.terms, key=lambda each: len(hierarchy.pieces[each.name])):
+        own, depth = term.columns, len(hierarchy.pieces[term.name])
+        if len(own) == 1 and len(term.factors) == 1:
+            continue
+        margins = [
+            i
+            for other in hierarchy.terms
+            if len(hierarchy.pieces[other.name]) < depth and hierarchy.contains(term, other)
+            for i in other.columns
+            if i not in gone
+        ]
+        across = gram[np.ix_(margins, own)]
+        inverse = pinvh(gram[np.ix_(margins, margins)]) if margins else np.zeros((0, 0))
+        left, lost = gram[np.ix_(own, own)] - across.T @ inverse @ across, []
+        # From the last, so that the first category is the one to go, as the reference.
+        for j in reversed(range(len(own))):
+            if left[j, j] > _EXPLAINED:
+                left[:j, :j] -= np.outer(left[j, :j], left[j, :j] / left[j, j])
+            elif not (constant_only and varies[own[j]]):
+                lost.append(own[j])
+        if len(lost) == len(own):
+            raise ValueError(
+                f"formula: {term.name} adds nothing to the rest of the model. A combination of "
+                "categories may have no rows, or a number may vary too little: remove the term, "
+                "merge categories, or centre the number."
+            )
+        gone.update({column: [*margins, *(i for i in own if i not in lost)] for column in lost})
+    kept, found = [i for i in range(len(centre)) if i not in gone], {}
+    for column, basis in sorted(gone.items()):
+        weights = np.zeros(len(centre))
+        if varies[column]:
+            slopes = pinvh(gram[np.ix_(basis, basis)]) @ gram[basis, column]
+            weights[basis] = slopes * spread[column] / spread[basis]
+        constant, size = centre[column] - centre @ weights, np.abs(X[:, column]).max()
+        found[column] = Redundant(weights[kept], float(constant), float(size))
+    return found
