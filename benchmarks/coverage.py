@@ -107,6 +107,37 @@ def clusters(random: Random) -> dict[str, bool]:
     }
 
 
+def sparse_cells(random: Random) -> dict[str, bool]:
+    """True models in which few rows inform the test of parallel slopes."""
+    exposed, rare = np.arange(600) < 100, np.arange(500) < 10
+    grades = np.digitize(random.random(600), [0.73, 0.99])
+    while grades.max() < 2:
+        grades = np.digitize(random.random(600), [0.73, 0.99])
+    X, cluster = sample(random, 300)[0], np.arange(600) % 60
+    fits = {
+        "1% in the top category": torchcpm.fit(exposed, grades),
+        "the same, in 60 clusters": torchcpm.fit(exposed, grades, cluster=cluster),
+        "10 exposed of 500": torchcpm.fit(rare, random.logistic(size=500)),
+        "probit": torchcpm.fit(X, X @ BETA + random.normal(size=300), "probit"),
+        "cloglog": torchcpm.fit(X, X @ BETA - random.gumbel(size=300), "cloglog"),
+    }
+    return {
+        f"parallel slopes not rejected, {name}": fit.parallel_slopes()["p"]["TOTAL"] > 0.05
+        for name, fit in fits.items()
+    }
+
+
+def scores(random: Random) -> dict[str, bool]:
+    """A 1-5 score whose medians are 3 and 4, each close to the step between them."""
+    x = np.arange(400) % 2
+    fit = torchcpm.fit(x, 1 + np.digitize(0.2 * x + random.logistic(size=400), [-2, -1, 0.1, 1.5]))
+    difference = fit.contrast([1], [0], "quantile", method="discrete")
+    return {
+        "discrete median of a score": covers(fit.quantile([0], method="discrete"), 3),
+        "discrete difference of medians": covers(difference, 1),
+    }
+
+
 def semi_structured(seed: int) -> dict[str, float]:
     """eta = x1 - x2 / 2 + (x1^2 - 1) + 2 sin(x3), with a network that sees all three."""
     torch.manual_seed(seed)
@@ -132,17 +163,23 @@ STUDIES: list[Callable[[Random], dict[str, bool]]] = [
     detection_limits,
     intervals,
     clusters,
+    sparse_cells,
+    scores,
 ]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--replicates", type=int, default=1000)
-    replicates = parser.parse_args().replicates
-    for study in STUDIES:
+    parser.add_argument("--only", nargs="+", choices=[study.__name__ for study in STUDIES])
+    options = parser.parse_args()
+    replicates = options.replicates
+    for study in (s for s in STUDIES if not options.only or s.__name__ in options.only):
         random = np.random.default_rng(0)
         results = pd.DataFrame([study(random) for _ in trange(replicates, leave=False)])
         print(results.agg(["mean", "sem"]).T.round(3).to_string(), flush=True)
+    if options.only:
+        return
     recovered = pd.DataFrame([semi_structured(seed) for seed in range(max(2, replicates // 50))])
     print(recovered.agg(["mean", "std"]).T.round(3).to_string())
 

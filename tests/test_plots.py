@@ -52,3 +52,12 @@ def test_a_correct_model_looks_right_despite_ties_and_a_wrong_one_does_not():
     for shift, flat in ((0, True), (1, False)):
         bars = plots.pit(fit.head(X @ fit.beta + shift), Y.round()).patches
         assert (torch.tensor([bar.get_height() - 1 for bar in bars]).abs().max() < 0.25) == flat
+
+
+@pytest.mark.parametrize("bounds", [None, (None, 3)])
+def test_every_step_is_shaded(bounds):
+    fit = torchcpm.fit(X, Y.round().clamp(max=4), bounds=bounds)
+    for band in plots.transformation(fit).collections:
+        for row in fit.transformation().itertuples():
+            point = (row.y + 0.5, row.estimate + row.se)
+            assert any(path.contains_point(point) for path in band.get_paths())

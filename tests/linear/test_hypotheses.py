@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-from scipy import stats
+from scipy import linalg, stats
 
 import torchcpm
 from tests.support import LINKS, Dense, censor, close, simulate
@@ -106,10 +106,11 @@ def test_compare_links_equals_separate_fits(data):
     assert table["loglik"].is_monotonic_decreasing
 
 
-def test_the_parallel_slopes_statistic_matches_autograd(device):
+@pytest.mark.parametrize("robust", [False, True])
+def test_the_parallel_slopes_statistic_matches_autograd(robust, device):
     X, y = simulate(100)
     y = y.log().round()
-    fit = torchcpm.fit(X, y, "probit", device=device)
+    fit = torchcpm.fit(X, y, "probit", robust=robust, device=device)
     dense = Dense(fit, X, y)
     rank = (y <= dense.levels[:-1, None]).double().mean(1)
 
@@ -121,12 +122,19 @@ def test_the_parallel_slopes_statistic_matches_autograd(device):
     scores = torch.func.jacrev(rows)(theta)
     H = torch.func.jacrev(torch.func.grad(lambda t: rows(t).sum()))(theta)
     own = scores[:, -2:] - scores[:, :-2] @ torch.linalg.solve(H[:-2, :-2], H[:-2, -2:])
-    # The fit centres X, which moves theta's score only along the cutpoints' own scores.
-    close(
-        fit.parallel_slopes().loc["TOTAL", "chi2"],
-        own.sum(0) @ torch.linalg.solve(own.T @ own, own.sum(0)),
-        1e-6,
-    )
+    information = -torch.linalg.inv(torch.linalg.inv(H)[-2:, -2:])
+    # A sandwich is raised to the information in any direction in which it is less.
+    ratios, directions = linalg.eigh((own.T @ own if robust else information).numpy(), information)
+    expected = ((own.sum(0).numpy() @ directions) ** 2 / ratios.clip(min=1)).sum()
+    close(fit.parallel_slopes().loc["TOTAL", "chi2"], expected, 1e-6)
+
+
+@pytest.mark.parametrize(("exposed", "cuts"), [(100, [0.73, 0.99]), (10, None)])
+def test_the_parallel_slopes_test_holds_its_level_with_a_sparse_cell(exposed, cuts):
+    outcomes = np.random.default_rng(0).random((200, 600))
+    outcomes = outcomes if cuts is None else np.digitize(outcomes, cuts)
+    fits = [torchcpm.fit(np.arange(600) < exposed, y) for y in outcomes if len(set(y)) > 2]
+    assert 0 < np.mean([fit.parallel_slopes()["p"].iloc[0] < 0.05 for fit in fits]) < 0.08
 
 
 def test_the_parallel_slopes_test_holds_its_level_and_finds_the_culprit():

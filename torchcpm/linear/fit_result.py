@@ -19,6 +19,7 @@ from torchcpm.linear.inference import (
     functionals,
     hypotheses,
     means,
+    parallel_slopes,
     probabilities,
     quantiles,
     queries,
@@ -246,7 +247,8 @@ class Fit(Versioned):
         """Quantiles at probabilities ``q`` (m,), flagged where they fall in censored mass.
 
         ``method`` is ``"interpolated"`` between levels (the default for numbers), or
-        ``"discrete"``: the smallest level whose CDF reaches q.
+        ``"discrete"``: the smallest level whose CDF reaches q. Interpolation warns where ties
+        are too heavy for it.
 
         Example:
             >>> list(fit.quantile(new, 0.5).columns)
@@ -298,6 +300,7 @@ class Fit(Versioned):
         level: float = 0.95,
         *,
         offsets: tuple[Any, Any] = (None, None),
+        method: str | None = None,
     ) -> pd.DataFrame:
         """A quantity at rows ``a`` minus the same at rows ``b`` (as many, or one).
 
@@ -305,6 +308,7 @@ class Fit(Versioned):
             of: ``"linear"`` (eta), ``"mean"``, ``"trimmed_mean"``, ``"restricted_mean"``,
                 ``"exceedance"`` or ``"quantile"``.
             at: That method's own argument: its bounds, tau, y or q (by default 0.5).
+            method: For quantiles, as in :meth:`quantile`.
 
         Example:
             >>> fit.contrast(new, {"age": 45, "sex": "male"}, "quantile", 0.5).shape
@@ -314,7 +318,7 @@ class Fit(Versioned):
             queries.settings(self._model, a, offsets[0], "a"),
             queries.settings(self._model, b, offsets[1], "b"),
         )
-        return contrasts.contrast(self._model, *rows, of, at, level)
+        return contrasts.contrast(self._model, *rows, of, at, level, method)
 
     def typical_rows(self, **values: Any) -> pd.DataFrame:
         """Every combination of the given values, with other predictors at their median or mode.
@@ -350,7 +354,7 @@ class Fit(Versioned):
             >>> list(fit.parallel_slopes().index)
             ['rcs(age, 4)', 'sex', 'TOTAL']
         """
-        return diagnostics.parallel_slopes(self._model)
+        return parallel_slopes.parallel_slopes(self._model)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole fit, its rows included, to one file for :func:`torchcpm.load`.

@@ -22,5 +22,13 @@ def shade(ax: Axes, x: Any, table: pd.DataFrame, line: Any, alpha: float, **styl
     ax.fill_between(x, lower, upper, color=line.get_color(), alpha=alpha, linewidth=0, **style)
 
 
+def shade_steps(
+    ax: Axes, x: np.ndarray, table: pd.DataFrame, line: Any, alpha: float, **style: Any
+) -> None:
+    """Each step gets both of its ends, so it is shaded even if the next has no interval."""
+    steps = table.iloc[np.arange(len(x)).repeat(2)[:-1]]
+    shade(ax, x.repeat(2)[1:], steps, line, alpha, **style)
+
+
 def between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray(low + np.random.default_rng(seed).random(low.shape) * (high - low))

@@ -1,6 +1,7 @@
 """Pictures of a linear fit."""
 
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from torchcpm.inputs.arrays import as_tensor
 from torchcpm.linear import Fit
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.inference import diagnostics, queries, typical
-from torchcpm.plots.drawing import axes, between, plain, shade
+from torchcpm.plots.drawing import axes, between, plain, shade, shade_steps
 
 _MOST_POINTS = 2000
 
@@ -33,7 +34,7 @@ def transformation(
     if simultaneous:
         bands["simultaneous"] = (fit.transformation(y, level, simultaneous=True), 0.15)
     for name, (band, alpha) in bands.items():
-        shade(ax, x, band, line, alpha, step="post", label=f"{100 * level:g}% {name}")
+        shade_steps(ax, x, band, line, alpha, label=f"{100 * level:g}% {name}")
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"A({_outcome_name(fit)})")
     ax.legend()
@@ -50,6 +51,7 @@ def effect(
     values: Sequence[Any] | None = None,
     level: float = 0.95,
     ax: Axes | None = None,
+    method: str | None = None,
 ) -> Axes:
     """A summary of the outcome against one predictor, with the others at medians or modes.
 
@@ -59,6 +61,7 @@ def effect(
         at: That method's own argument: its q, y, bounds or tau.
         by: Draw a curve for each category of this predictor, or for its least and greatest value.
         values: The predictor's values (m,); by default, its whole range.
+        method: For a median or quantile, as in :meth:`Fit.quantile`.
 
     Example:
         >>> from torchcpm import plots
@@ -83,11 +86,17 @@ def effect(
     categorical = isinstance(grid, list) if values is None else isinstance(grid[0], str)
     groups = [None] if by is None else list(typical.observed_range(model, by, 2))
     predict = getattr(fit, "quantile" if of == "median" else of)
+    if method is not None:
+        if of not in ("median", "quantile"):
+            raise ValueError(f"method={method!r} is for quantiles. Leave it out for {of!r}.")
+        predict = partial(predict, method=method)
     lines = []
     for number, group in enumerate(groups):
         rows = fit.typical_rows(**{predictor: grid}, **({} if by is None else {by: group}))
-        table = predict(rows, *([] if at is None else [at]), level=level, offset=0)
+        known = rows[model.design.estimable(rows)]
+        table = predict(known, *([] if at is None else [at]), level=level, offset=0)
         table = _drawable(fit, table, ax if of in ("median", "quantile") else None)
+        table = table.set_axis(known.index).reindex(rows.index)
         if categorical:
             x = np.arange(len(grid)) + 0.1 * (number - (len(groups) - 1) / 2)
             (line,) = ax.plot(x, table["estimate"], "o")
@@ -127,7 +136,7 @@ def cdf(
         part = table.iloc[start : start + len(x)]
         lines += ax.step(x, part["estimate"], where="post")
         names.append(f"row {part['row'].iloc[0]}")
-        shade(ax, x, part, lines[-1], 0.2, step="post")
+        shade_steps(ax, x, part, lines[-1], 0.2)
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"P({_outcome_name(fit)} ≤ y)")
     ax.legend(lines, [plain(name) for name in (names if labels is None else labels)])

@@ -172,10 +172,12 @@ class Groups:
     def __init__(self, problem: Problem, clusters: Tensor | None) -> None:
         self._clusters, self._first = clusters, problem.first
         self.count = len(problem) if clusters is None else int(clusters.max()) + 1
-        # The copies that a weight stands for share a cluster, or else are independent rows.
+        # The copies that a frequency stands for share a cluster, or else are independent rows.
+        # A sampling weight multiplies its one row's score.
         self.multiplier: Tensor | float = 1.0
         if problem.weights is not None:
-            self.multiplier = problem.weights.sqrt() if clusters is None else problem.weights
+            copied = clusters is None and problem.counts_rows
+            self.multiplier = problem.weights.sqrt() if copied else problem.weights
 
     def codes(self) -> Tensor:
         if self._clusters is None:

@@ -1,14 +1,18 @@
 """Warn of what makes a finished fit untrustworthy."""
 
-import warnings
-
 import torch
+from torch import Tensor
 
-from torchcpm.inputs.messages import counted, listed
+from torchcpm.backend import bounded_blocks
+from torchcpm.inputs.messages import counted, listed, warn
+from torchcpm.linear.design.sources import Source
+from torchcpm.linear.fitted.covariance import Groups
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.solver.separation import separates
 
 FEW_CLUSTERS = 15
+# A sandwich needs this many effective units for a category, and for a number.
+FEW_UNITS, VERY_FEW_UNITS = 12, 5
 
 
 class ConvergenceWarning(UserWarning):
@@ -20,16 +24,66 @@ class ConvergenceWarning(UserWarning):
     """
 
 
-def warn_of_faults(model: Model) -> None:
+def warn_of_faults(model: Model, source: Source) -> None:
     if not model.solution.converged:
-        warnings.warn(_why_not_converged(model), ConvergenceWarning, stacklevel=4)
+        warn(_why_not_converged(model), ConvergenceWarning)
     count, p = model.cluster_count, len(model.gamma)
     if count is not None and (count < FEW_CLUSTERS or count <= p):
-        warnings.warn(
+        warn(
             f"cluster: {count} clusters are too few for {counted(p, 'coefficient')}. Robust "
             "standard errors will be too small, and tests too liberal.",
-            stacklevel=4,
         )
+
+    elif thin := thin_columns(model):
+        unit = "rows" if count is None else "clusters"
+        cells = dict.fromkeys(_cell(model, source, column, row) for column, row in thin.items())
+        warn(
+            f"Too few {unit} have {'; '.join(list(cells)[:8])}. The robust errors of "
+            f"{listed(model.design.names[i] for i in thin)} will be too small, and their tests too "
+            "liberal. Merge rare categories, tame outliers, or rely on model-based errors."
+        )
+
+
+def thin_columns(model: Model) -> dict[int, int]:
+    """The coefficients that a few units decide, each with the sorted row that weighs most.
+
+    A unit's score is near zero when the fit can bend to it, so a sandwich misses its variance.
+    Units are counted as in Carter, Schnepel and Steigerwald's effective number of clusters.
+    """
+    if not (model.robust and model.solution.converged and len(model.gamma)):
+        return {}
+    problem, clusters, found = model.problem, model.sample.clusters, {}
+    groups, directions = Groups(problem, clusters), model.scaling.column_directions()
+    copies = problem.copies if clusters is None else problem.Z.new_ones(groups.count)
+    for block in bounded_blocks(len(directions), len(problem), model.device):
+        by_row = (model.scaling.whiten.T[block] @ problem.Z).mul_(groups.multiplier).square_()
+        shares = groups.total(by_row)
+        units = shares.sum(1).square() / (shares.square() / copies).sum(1)
+        for i in (units < FEW_UNITS).nonzero()[:, 0].tolist():
+            column = block.start + i
+            if units[i] < VERY_FEW_UNITS or _is_indicator(directions[column] @ problem.Z):
+                found[column] = int(by_row[i].argmax())
+    return found
+
+
+def _is_indicator(values: Tensor) -> bool:
+    low, high = values.aminmax()
+    return bool(((values - low).minimum(high - values) < 1e-8 * (high - low)).all())
+
+
+def _cell(model: Model, source: Source, column: int, sorted_row: int) -> str:
+    """A row's values of the variables that go into a coefficient."""
+    row, hierarchy = int(model.sample.order[sorted_row]), model.design.hierarchy
+    if source.table is None:
+        return f"{model.design.names[column]} = {float(source.X[row, column]):g}"
+    term = next(term for term in hierarchy.terms if column in term.columns)
+    read = {
+        v for other in hierarchy.family(term) for _, vs in hierarchy.pieces[other.name] for v in vs
+    }
+    table = source.table
+    return " and ".join(
+        f"{name} = {listed([table[name].iloc[row]])}" for name in table if name in read
+    )
 
 
 def _why_not_converged(model: Model) -> str:

@@ -7,7 +7,9 @@ import pandas as pd
 import torch
 from scipy.special import chdtrc
 
+from torchcpm.inputs.messages import listed
 from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.fitted.faults import thin_columns
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.hypotheses import lr_statistic, wald_statistic
@@ -56,6 +58,8 @@ def summary(model: Model, level: float) -> Summary:
         meaning, ratio, sign = _MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
         lines += ["", _coefficients(model, level, ratio, sign), ""]
         lines.append(f"A positive estimate means larger outcomes. {meaning}.")
+        if ratio is not None and not _are_ratios(model).all():
+            lines.append("A column of a basis or an interaction has no ratio: use contrast().")
     return Summary("\n".join(lines))
 
 
@@ -94,6 +98,12 @@ def _facts(model: Model) -> dict[str, str]:
     if model.robust:
         count = model.cluster_count
         facts["Covariance"] = "robust" if count is None else f"cluster-robust, {count:,} clusters"
+    if problem.weights is not None:
+        facts["Weights"] = _weights_read_as(model)
+    if thin := thin_columns(model):
+        facts["UNRELIABLE"] = f"too few units inform {listed(model.design.names[i] for i in thin)}"
+    if redundant := getattr(model.design, "redundant", None):
+        facts["Left out"] = f"{listed(redundant)}, which the other columns determine"
     if model.ridge:
         facts["Ridge"] = f"{model.ridge:g}"
     if not solution.converged:
@@ -103,17 +113,46 @@ def _facts(model: Model) -> dict[str, str]:
 
 def _coefficients(model: Model, level: float, ratio: str | None, sign: int) -> str:
     table = coefficient_table(model, level)
-    text = table.map(lambda value: f"{value:#.4g}".rstrip("."))
+    text = table.map(_digits)
     text["z"], text["p"] = table["z"].map("{:.2f}".format), table["p"].map(_p_value)
     text = text.rename(
         columns={"lower": f"lower {100 * level:g}%", "upper": f"upper {100 * level:g}%"}
     )
-    if ratio is not None:
-        # A spline's single coefficients are not ratios of anything.
-        splines = {i for term in model.design.terms if term.nonlinear for i in term.columns}
-        ratios = np.exp((sign * table["estimate"]).clip(upper=700))
-        text[ratio] = ["" if i in splines else f"{r:#.4g}" for i, r in enumerate(ratios)]
+    if ratio is not None and _are_ratios(model).any():
+        ends = ["lower", "upper"][::sign]
+        ratios = np.exp((sign * table[["estimate", *ends]]).clip(upper=700)).map(_digits)
+        ratios.iloc[~_are_ratios(model)] = ""
+        short = "OR" if ratio == "odds ratio" else "HR"
+        text[[ratio, f"{short} lower", f"{short} upper"]] = ratios.to_numpy()
     return "\n".join(line.rstrip() for line in text.rename_axis(None).to_string().splitlines())
+
+
+def _are_ratios(model: Model) -> np.ndarray:
+    """Marks the coefficients that compare two rows alike in all else, whatever that is."""
+    hierarchy, names = model.design.hierarchy, model.design.names
+    marks = np.zeros(len(names), dtype=bool)
+    for term in filter(hierarchy.stands_alone, hierarchy.terms):
+        # A basis's single columns, and contrasts such as Helmert's, compare no two rows.
+        contrasts = (f"{term.name}[T.", f"{term.name}[D.")
+        for i in term.columns:
+            marks[i] = names[i] == term.name or names[i].startswith(contrasts)
+    return marks
+
+
+def _weights_read_as(model: Model) -> str:
+    if model.problem.counts_rows:
+        if model.cluster_count is not None:
+            return "frequencies within a cluster; their scale does not change the errors"
+        remedy = "; if they are sampling weights, pass the row number as cluster=" * model.robust
+        return f"frequencies: a row counts that many times{remedy}"
+    if model.robust:
+        unit = "row" if model.cluster_count is None else "cluster"
+        return f"sampling weights: each {unit} is one unit, whatever their scale"
+    return "frequencies, although not whole; for sampling weights pass robust=True"
+
+
+def _digits(value: float) -> str:
+    return f"{value:#.4g}".rstrip(".")
 
 
 def _p_value(p: float) -> str:
