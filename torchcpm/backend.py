@@ -25,9 +25,18 @@ def uses_shortcuts(device: torch.device) -> bool:
     return _shortcuts_enabled and device.type == "cpu"
 
 
+def is_traced() -> bool:
+    """Under a compiler or ``torch.func``, which cannot branch on values or on a batch's size."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def lacks_float64(device: torch.device) -> bool:
+    return device.type == "mps"
+
+
 def require_float64(device: torch.device, remedy: str) -> None:
-    if device.type == "mps":
-        raise ValueError(f"device: torchcpm computes in float64, which MPS lacks. {remedy}")
+    if lacks_float64(device):
+        raise ValueError(f"device: this computes in float64, which MPS lacks. {remedy}")
 
 
 def argsort(values: Tensor) -> Tensor:

@@ -22,8 +22,15 @@ class Cutpoints(NamedTuple):
     @classmethod
     def from_gaps(cls, middle: Tensor, gaps: Tensor) -> "Cutpoints":
         """Build outwards from the middle cutpoint, the best determined one."""
-        heights = pad(gaps, (1, 0)).cumsum(-1)
         index = gaps.shape[-1] // 2
+        if gaps.dtype == torch.float32:
+            # One sum from the end would lose the middle's digits to a heavy tail.
+            below, above = (
+                gaps[..., :index].flip(-1).cumsum(-1).flip(-1),
+                gaps[..., index:].cumsum(-1),
+            )
+            return cls(middle + torch.cat([-below, pad(above, (1, 0))], -1), gaps)
+        heights = pad(gaps, (1, 0)).cumsum(-1)
         return cls(heights + (middle - heights[..., index : index + 1]), gaps)
 
     @classmethod
@@ -38,20 +45,26 @@ class Cutpoints(NamedTuple):
 
     def padded(self) -> Tensor:
         """The K + 1 cell edges, from -inf to +inf."""
-        infinity = self.values.new_full((1,), math.inf)
-        return torch.cat([-infinity, self.values, infinity])
+        return pad(pad(self.values, (1, 0), value=-math.inf), (0, 1), value=math.inf)
 
     def cells(self, first: Tensor, last: Tensor | None) -> tuple[Tensor, Tensor, Tensor]:
         """Lower edge, upper edge and width of cells ``first`` to ``last`` (None: one cell)."""
         edges = self.padded()
-        low, high = _pick(edges, first), _pick(edges, (first if last is None else last) + 1)
-        gap = _pick(pad(self.gaps, (1, 1), value=math.inf), first)
+        low, high = pick(edges, first), pick(edges, (first if last is None else last) + 1)
+        gap = pick(pad(self.gaps, (1, 1), value=math.inf), first)
         return low, high, gap if last is None else torch.where(first == last, gap, high - low)
 
 
-def _pick(table: Tensor, index: Tensor) -> Tensor:
-    # gather has a much cheaper backward pass than indexing.
-    return table.gather(0, index) if index.ndim == 1 else table[index]
+def pick(table: Tensor, index: Tensor) -> Tensor:
+    """Look up the last dimension of one table, or of a batch that broadcasts against ``index``."""
+    # gather has a much cheaper backward pass than indexing, and vmap can batch it.
+    if table.ndim == 1:
+        flat = index.ndim == 1
+        return (
+            table.gather(0, index) if flat else table.gather(0, index.reshape(-1)).view(index.shape)
+        )
+    rows, index = torch.broadcast_tensors(table[..., 0], index)
+    return table.expand(*rows.shape, -1).gather(-1, index[..., None])[..., 0]
 
 
 class RowDerivatives(NamedTuple):

@@ -20,8 +20,8 @@ def log1mexp(x: Tensor) -> Tensor:
 class Link(ABC):
     """A continuous distribution on the whole real line. Subclass it for a link of your own.
 
-    Define ``log_cdf``, ``log_sf``, ``log_pdf`` and ``icdf``. Each maps a float64 tensor of
-    any shape to one of that shape, and should stay accurate far in the tails.
+    Define ``log_cdf``, ``log_sf``, ``log_pdf`` and ``icdf``. Each maps a tensor of any shape
+    and precision to a like one, and should stay accurate far in the tails.
 
     Example:
         >>> class WideLogit(torchcpm.Link):
@@ -97,6 +97,10 @@ class Link(ABC):
         result = torch.where(no_low, below, torch.where(no_high, above, closed))
         return result.masked_fill(no_low & no_high, 0)
 
+    def reach(self, dtype: torch.dtype) -> tuple[float | None, float | None]:
+        """The z beyond which a training loss stops growing, so that its gradient stays finite."""
+        return None, None
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}()"
 
@@ -164,6 +168,10 @@ class Probit(_Symmetric):
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return -z
 
+    def reach(self, dtype: torch.dtype) -> tuple[float | None, float | None]:
+        far = 1e6 if dtype == torch.float64 else 500.0
+        return -far, far
+
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         upper = low > 0
         near = self.log_cdf(torch.where(upper, -low, high))
@@ -204,6 +212,8 @@ class Cauchit(_Symmetric):
         return torch.log(torch.atan2(gap, 1 + low * high) / math.pi)
 
     def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+        if low.dtype != torch.float64:
+            return super().log_cell(low, high, gap)
         # This far out does for infinity, and the gradient's squares still fit in float64.
         low, high = low.clamp(min=-1e50), high.clamp(max=1e50)
         return self.log_between(low, high, torch.where(gap.isinf(), high - low, gap))
@@ -233,6 +243,9 @@ class CLogLog(_OpenEnded):
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return 1 - z.exp()
 
+    def reach(self, dtype: torch.dtype) -> tuple[float | None, float | None]:
+        return -1e9, 40.0
+
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         return self.log_cdf(high + log1mexp(gap)) - low.exp()
 
@@ -260,6 +273,9 @@ class LogLog(_OpenEnded):
 
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return torch.exp(-z) - 1
+
+    def reach(self, dtype: torch.dtype) -> tuple[float | None, float | None]:
+        return -40.0, 1e9
 
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         return self._mirror.log_between(-high, -low, gap)

@@ -1,20 +1,32 @@
-"""What every predictive distribution offers, and the moments that follow from its CDF."""
+"""What every predictive distribution offers."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from typing import Any, ClassVar
 
-import numpy as np
 import torch
 from torch import Tensor
-from torch.distributions import Distribution, constraints
-from torch.nn.functional import pad
+from torch.distributions import Distribution, constraints, register_kl
 
-from torchcpm.backend import bounded_blocks
-from torchcpm.distributions.blocks import recomputed
+from torchcpm.backend import is_traced
+from torchcpm.distributions import quadrature
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import warn
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
+
+_NO_LEVELS = "needs a distribution on a fixed set of levels. Use CPMHead, or log_prob on a grid."
+
+
+class OneOf(constraints.Constraint):
+    """The support of a distribution that has mass on ``values`` alone."""
+
+    is_discrete = True
+
+    def __init__(self, values: Tensor) -> None:
+        self.values = values
+
+    def check(self, value: Tensor) -> Tensor:
+        coarser = torch.float32 if torch.float32 in (value.dtype, self.values.dtype) else None
+        return torch.isin(value.to(dtype=coarser), self.values.to(dtype=coarser))
 
 
 class OutcomeDistribution(Distribution, ABC):
@@ -30,20 +42,26 @@ class OutcomeDistribution(Distribution, ABC):
     """
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
-    support = constraints.real
     is_discrete: bool
     labels: list[str] | None = None
+    compute_dtype = torch.float64
 
     def __init__(
-        self, batch_shape: torch.Size, dtype: torch.dtype, value_dtype: torch.dtype, device: Any
+        self,
+        batch_shape: torch.Size,
+        dtype: torch.dtype,
+        value_dtype: torch.dtype,
+        device: Any,
+        compute_dtype: torch.dtype = torch.float64,
     ) -> None:
         """``dtype`` is for probabilities; ``value_dtype`` for results on the outcome's scale."""
         super().__init__(batch_shape, validate_args=False)
-        self.dtype, self.value_dtype, self.device = dtype, value_dtype, device
+        self.dtype, self.device, self.compute_dtype = dtype, device, compute_dtype
+        self.value_dtype = value_dtype if compute_dtype == torch.float64 else compute_dtype
 
     @abstractmethod
     def _log_prob(self, y: Outcome) -> Tensor:
-        """Like the methods below: float64, on arguments that are already checked."""
+        """Like the methods below: in ``compute_dtype``, on arguments that are already checked."""
 
     @abstractmethod
     def _cdf(self, y: Tensor) -> Tensor: ...
@@ -61,6 +79,35 @@ class OutcomeDistribution(Distribution, ABC):
     @abstractmethod
     def _expanded(self, batch_shape: Any) -> "OutcomeDistribution": ...
 
+    def _loss(self, y: Outcome) -> Tensor:
+        """Minus ``_log_prob``, except that no outcome that can occur makes it infinite."""
+        return -self._log_prob(y)
+
+    def _log_sf(self, y: Tensor) -> Tensor:
+        return torch.log1p(-self._cdf(y))
+
+    def _tails(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        """P(Y <= t) and P(Y > t), for integrating."""
+        return self._cdf(t), self._log_sf(t).exp()
+
+    def _far_breakpoints(self, power: int) -> Tensor:
+        """Breakpoints that reach as far into the tails as that moment needs."""
+        return self._breakpoints()
+
+    def _log_probs(self) -> Tensor:
+        """The log mass (..., K) of each of ``_breakpoints``, where those are all the levels."""
+        grid = self._breakpoints().view(-1, *[1] * len(self.batch_shape))
+        return self._log_prob(grid).movedim(0, -1)
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        """Whether all the mass lies on one finite set of levels."""
+        return self.is_discrete
+
+    @property
+    def support(self) -> constraints.Constraint:
+        return OneOf(self._breakpoints()) if self.has_enumerate_support else constraints.real
+
     def expand(self, batch_shape: Any, _instance: Any = None) -> "OutcomeDistribution":
         """The same distributions, broadcast to a larger ``batch_shape``."""
         expanded = self._expanded(batch_shape)
@@ -73,19 +120,32 @@ class OutcomeDistribution(Distribution, ABC):
 
     def cdf(self, value: Any) -> Tensor:
         """P(Y <= value)."""
-        y = self._plain(self._broadcastable(as_outcome(value, "value", self.labels)), "cdf")
+        y = self._plain(self._read(value), "cdf")
         return self._cdf(y).masked_fill(y.isnan(), torch.nan).to(self.dtype)
+
+    def sf(self, value: Any) -> Tensor:
+        """P(Y > value), accurate where ``1 - cdf(value)`` would round to zero."""
+        y = self._plain(self._read(value), "sf")
+        return self._log_sf(y).exp().masked_fill(y.isnan(), torch.nan).to(self.dtype)
+
+    def cumulative_hazard(self, value: Any) -> Tensor:
+        """-log P(Y > value), accurate where that probability would underflow."""
+        y = self._plain(self._read(value), "cumulative_hazard")
+        return (0 - self._log_sf(y)).masked_fill(y.isnan(), torch.nan).to(self.dtype)
 
     def icdf(self, value: Any) -> Tensor:
         """The smallest y with P(Y <= y) >= value."""
-        q = self._broadcastable(as_tensor(value, "value"))
-        if not ((q >= 0) & (q <= 1)).all():
+        q = self._broadcastable(as_tensor(value, "value", self.compute_dtype))
+        valid = (q >= 0) & (q <= 1)
+        if not is_traced() and not valid.all():
             raise ValueError("value: icdf takes probabilities. Pass numbers from 0 to 1.")
-        return self._on_outcome_scale(self._icdf(q.double()))
+        values = self._on_outcome_scale(self._icdf(q.to(self.compute_dtype)))
+        return values.masked_fill(~valid, torch.nan) if values.is_floating_point() else values
 
     def crps(self, value: Any) -> Tensor:
         """The continuous ranked probability score of an observed value; lower is better."""
-        return self._crps(self._plain(self._observed(value), "crps").double()).to(self.value_dtype)
+        y = self._plain(self._observed(value), "crps")
+        return self._crps(y.to(self.compute_dtype)).to(self.value_dtype)
 
     def probability_range(self, value: Any) -> tuple[Tensor, Tensor]:
         """The CDF just below and at the top of the cell, atom or interval that holds a value."""
@@ -102,6 +162,30 @@ class OutcomeDistribution(Distribution, ABC):
         """Var(Y), of shape ``batch_shape``. Censored mass counts at its bound."""
         return self._moment(2, self._moment(1)).to(self.value_dtype)
 
+    @property
+    def probs(self) -> Tensor:
+        """The mass (..., K) of each level; for ordered categories, of each declared category."""
+        if not self.has_enumerate_support:
+            raise AttributeError(f"probs {_NO_LEVELS}")
+        return self._masses()[1].exp().to(self.dtype)
+
+    @property
+    def mode(self) -> Tensor:
+        """The most probable level; the lowest, if several are."""
+        values, log_probs = self._masses("mode")
+        return self._on_outcome_scale(values[log_probs.argmax(-1)]).to(self.value_dtype)
+
+    def entropy(self) -> Tensor:
+        """-sum p log p over the levels, in nats."""
+        log_probs = self._masses("entropy")[1]
+        return -_expectation(log_probs, log_probs).to(self.dtype)
+
+    def enumerate_support(self, expand: bool = True) -> Tensor:
+        """The values (K, ...) to which the columns of ``probs`` belong."""
+        values = self._on_outcome_scale(self._masses("enumerate_support")[0]).to(self.value_dtype)
+        values = values.view(-1, *[1] * len(self.batch_shape))
+        return values.expand(-1, *self.batch_shape) if expand else values
+
     def sample(self, sample_shape: Any = ()) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``."""
         with torch.no_grad():
@@ -110,57 +194,63 @@ class OutcomeDistribution(Distribution, ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)})"
 
+    def _masses(self, wanted: str = "probs") -> tuple[Tensor, Tensor]:
+        """Every possible value (K,), and its log mass (..., K)."""
+        if not self.has_enumerate_support:
+            raise NotImplementedError(f"{wanted} {_NO_LEVELS}")
+        values, log_probs = self._breakpoints(), self._log_probs()
+        if self.labels is None or len(self.labels) == len(values):
+            return values, log_probs
+        every = log_probs.new_full((*log_probs.shape[:-1], len(self.labels)), -torch.inf)
+        codes = torch.arange(len(self.labels), dtype=values.dtype, device=self.device)
+        return codes, every.scatter(-1, values.long().expand_as(log_probs), log_probs)
+
     def _draw(self, sample_shape: Any) -> Tensor:
-        shape = self._extended_shape(torch.Size(sample_shape))
-        uniform = torch.rand(shape, dtype=torch.float64, device=self.device)
-        return self._on_outcome_scale(self._icdf(uniform.clamp(min=2**-54)))
+        shape = torch.Size(sample_shape) + self.batch_shape
+        uniform = torch.rand(shape, dtype=self.compute_dtype, device=self.device)
+        least = torch.finfo(self.compute_dtype).eps / 4
+        return self._on_outcome_scale(self._icdf(uniform.clamp(min=least)))
 
     def _on_outcome_scale(self, values: Tensor) -> Tensor:
-        return values if self.is_discrete else values.to(self.value_dtype)
+        return values if self.has_enumerate_support else values.to(self.value_dtype)
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         """E(Y) when ``about`` is None, else E (Y - about)^power."""
-        split = self._icdf(self._constant(0.5)).detach().double() if about is None else about
+        median = self._icdf(self._constant(0.5)).detach() if about is None else about
+        split = median.to(self.compute_dtype)
 
-        def integrand(t: Tensor, cdf: Tensor) -> Tensor:
-            return power * (t - split) ** (power - 1) * ((t >= split).double() - cdf)
+        def integrand(t: Tensor) -> Tensor:
+            below, above = self._tails(t)
+            return power * (t - split) ** (power - 1) * torch.where(t >= split, above, -below)
 
-        integral = self._integrate(integrand, split)
+        integral = self._integrate(integrand, self._far_breakpoints(power), split, 6)
         return integral + split if about is None else integral
 
     def _crps(self, y: Tensor) -> Tensor:
-        return self._integrate(lambda t, cdf: (cdf - (t >= y).double()).square(), y)
+        def integrand(t: Tensor) -> Tensor:
+            below, above = self._tails(t)
+            return torch.where(t >= y, above, below).square()
 
-    def _integrate(self, integrand: Callable[[Tensor, Tensor], Tensor], split: Tensor) -> Tensor:
-        """Integrate a function of t and F(t) that jumps at ``split``, a few panels at a time."""
-        shape = torch.broadcast_shapes(split.shape, self.batch_shape)
-        points = self._breakpoints().detach().movedim(0, -1)
-        points = pad(pad(points, (1, 0), value=-torch.inf), (0, 1), value=torch.inf)
-        rule = np.polynomial.legendre.leggauss(1 if self.is_discrete else 4)
-        nodes, weights = (self._constant(part).view(-1, 1, *[1] * len(shape)) for part in rule)
+        return self._integrate(integrand, self._breakpoints(), y, 4)
 
-        def panels(around: Tensor) -> Tensor:
-            # Clamping the split between neighbours inserts it among them, in order.
-            edges = split[..., None].expand(*shape, 1).clamp(around[..., :-1], around[..., 1:])
-            edges = edges.movedim(-1, 0)
-            half = edges.diff(dim=0) / 2
-            t = edges[:-1] + half * (1 + nodes)
-            return (integrand(t, self._cdf(t)) * half * weights).sum((0, 1))
-
-        blocks = bounded_blocks(points.shape[-1] - 2, 16 * shape.numel(), self.device)
-        if len(blocks) == 1:
-            return panels(points)
-        total = self._constant(0.0)
-        for block in blocks:
-            total = total + recomputed(panels, points[..., block.start : block.stop + 2])
-        return total
+    def _integrate(self, integrand: Any, points: Tensor, split: Tensor, nodes: int) -> Tensor:
+        split = split.expand(torch.broadcast_shapes(split.shape, self.batch_shape))
+        nodes = 1 if self.has_enumerate_support else nodes
+        return quadrature.integrate(integrand, points.detach(), split, nodes)
 
     def _constant(self, value: Any) -> Tensor:
-        return torch.tensor(value, dtype=torch.float64, device=self.device)
+        return torch.tensor(value, dtype=self.compute_dtype, device=self.device)
+
+    def _on_own_scale(self, value: Any) -> Outcome:
+        return as_outcome(value, "value", self.labels, self.compute_dtype)
+
+    def _read(self, value: Any) -> Outcome:
+        y: Outcome = self._broadcastable(self._on_own_scale(value))
+        return y
 
     def _broadcastable(self, value: Any) -> Any:
         for have, want in zip(reversed(value.shape), reversed(self.batch_shape), strict=False):
-            if have != want and 1 not in (have, want):
+            if have != 1 and want != 1 and have != want:
                 raise ValueError(
                     f"value has shape {tuple(value.shape)}, which does not broadcast against the "
                     f"batch {tuple(self.batch_shape)}. Pass one value a row, or a grid as (m, 1)."
@@ -168,11 +258,11 @@ class OutcomeDistribution(Distribution, ABC):
         return value.to(self.device)
 
     def _observed(self, value: Any) -> Outcome:
-        y: Outcome = self._broadcastable(as_outcome(value, "value", self.labels))
-        if self.batch_shape.numel() > 1 and y.shape == (*self.batch_shape, 1):
+        y, batch = self._read(value), self.batch_shape
+        if y.ndim == len(batch) + 1 and y.shape == (*batch, 1) and batch.numel() > 1:
             warn(
                 f"value has shape {tuple(y.shape)}, so every value is scored against every row. "
-                "To score each row's own outcome, pass value.squeeze(-1).",
+                "To score each row's own outcome, pass value.squeeze(-1)."
             )
         return y
 
@@ -183,17 +273,29 @@ class OutcomeDistribution(Distribution, ABC):
         return y
 
 
+@register_kl(OutcomeDistribution, OutcomeDistribution)
+def _kl_on_levels(p: OutcomeDistribution, q: OutcomeDistribution) -> Tensor:
+    (values, log_p), (others, log_q) = p._masses("kl_divergence"), q._masses("kl_divergence")
+    if values.shape != others.shape or not (
+        is_traced() or torch.equal(values.float(), others.float())
+    ):
+        raise ValueError(
+            "kl_divergence: the distributions have different levels, so their masses are those "
+            "of different cells. Build both heads from the same outcomes."
+        )
+    return _expectation(log_p, log_p - log_q).to(p.dtype)
+
+
+def _expectation(log_probs: Tensor, values: Tensor) -> Tensor:
+    """A level with no mass adds nothing, whatever its value."""
+    return (log_probs.exp() * torch.where(log_probs == -torch.inf, 0, values)).sum(-1)
+
+
 def nan_where_invalid(log_prob: Tensor, y: Outcome) -> Tensor:
     """A missing outcome must not get a finite score; raising instead would sync the device."""
     low, high = ends(y)
-    if isinstance(y, Censored):
-        return torch.where(low <= high, log_prob, torch.nan)
-    return log_prob + low.detach() * 0 if low.is_floating_point() else log_prob
-
-
-def rescaled(z: Tensor, log_scale: Tensor | None) -> Tensor:
-    """z / scale, keeping infinite ends away from the scale's gradient."""
-    if log_scale is None:
-        return z
-    infinite = z.isinf()
-    return torch.where(infinite, z, z.masked_fill(infinite, 0) * torch.exp(-log_scale))
+    if not low.is_floating_point():
+        return log_prob
+    # Arithmetic such as y * 0 would be cheaper, but a compiler folds it away.
+    valid = low <= high if isinstance(y, Censored) else low.abs() < torch.inf
+    return torch.where(valid, log_prob, torch.nan)

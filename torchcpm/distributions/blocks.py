@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
-from torchcpm.backend import bounded_blocks
+from torchcpm.backend import bounded_blocks, is_traced
 
 # On unit-width panels, 20 Chebyshev nodes reproduce every built-in link to about 1e-12.
 _NODES = 20
@@ -26,6 +26,8 @@ def map_rows(function: Callable[..., Tensor], width: int, *rows: Tensor | None) 
     """Apply a function with rows x width temporaries to blocks of rows. None passes through."""
     lead = rows[0]
     assert lead is not None
+    if is_traced():
+        return function(*rows)
     blocks, result = bounded_blocks(len(lead), width, lead.device), None
     if len(blocks) == 1:
         return function(*rows)
@@ -50,6 +52,8 @@ def map_smooth(
     def direct(eta: Tensor, columns: Tensor | None) -> Tensor:
         return table(eta) if columns is None else table(eta).gather(1, columns)
 
+    if is_traced():
+        return direct(eta, columns)
     if len(eta) * width <= _DIRECT_ENTRIES or width <= _NODES or not eta.isfinite().all():
         return map_rows(direct, width, eta, columns)
     floors, order = eta.detach().floor().sort()

@@ -6,7 +6,9 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.distributions import constraints
 
+from torchcpm.backend import is_traced
 from torchcpm.distributions.base import OutcomeDistribution
 from torchcpm.distributions.step import first_index
 from torchcpm.outcomes import Outcome
@@ -32,30 +34,58 @@ class EnsembleDistribution(OutcomeDistribution):
         self.members = list(members)
         if not self.members or not all(isinstance(m, OutcomeDistribution) for m in self.members):
             raise ValueError("members: pass one or more distributions, each from head(eta).")
-        if len({member.is_discrete for member in self.members}) > 1:
+        if len({(m.is_discrete, m.has_enumerate_support) for m in self.members}) > 1:
             raise ValueError(
                 "members mixes step and smooth heads, and a mass cannot be added to a density. "
                 "Use one kind of head."
             )
         if len({member.batch_shape for member in self.members}) > 1:
             raise ValueError("members differ in batch shape. Predict the same rows with each.")
+        if len({None if m.labels is None else tuple(m.labels) for m in self.members} - {None}) > 1:
+            raise ValueError("members differ in their categories. Declare the same ones for each.")
         lead = self.members[0]
         self.is_discrete, self.labels = lead.is_discrete, lead.labels
-        super().__init__(lead.batch_shape, lead.dtype, lead.value_dtype, lead.device)
+        super().__init__(
+            lead.batch_shape, lead.dtype, lead.value_dtype, lead.device, lead.compute_dtype
+        )
+
+    @property
+    def has_enumerate_support(self) -> bool:  # type: ignore[override]
+        return self.members[0].has_enumerate_support
+
+    @property
+    def support(self) -> constraints.Constraint:
+        own = [member.support for member in self.members]
+        if self.has_enumerate_support or len(set(map(repr, own))) > 1:
+            return super().support
+        return own[0]
 
     def _expanded(self, batch_shape: Any) -> "EnsembleDistribution":
         return EnsembleDistribution([member.expand(batch_shape) for member in self.members])
 
     def _log_prob(self, y: Outcome) -> Tensor:
-        if self.is_discrete:
+        self._require_shared_levels()
+        return _log_mean([member._log_prob(y) for member in self.members])
+
+    def _log_probs(self) -> Tensor:
+        self._require_shared_levels()
+        return _log_mean([member._log_probs() for member in self.members])
+
+    def _log_sf(self, y: Tensor) -> Tensor:
+        return _log_mean([member._log_sf(y) for member in self.members])
+
+    def _tails(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        below, above = zip(*(member._tails(t) for member in self.members), strict=True)
+        return torch.stack(below).mean(0), torch.stack(above).mean(0)
+
+    def _require_shared_levels(self) -> None:
+        if self.has_enumerate_support and not is_traced():
             levels = [member._breakpoints().float() for member in self.members]
             if not all(torch.equal(levels[0], other) for other in levels[1:]):
                 raise ValueError(
                     "members have different levels, so their masses are those of different cells. "
                     "Build the heads from the same outcomes, or score with crps."
                 )
-        each = torch.stack([member._log_prob(y) for member in self.members])
-        return each.logsumexp(0) - math.log(len(self.members))
 
     def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         low, high = torch.stack([torch.stack(m._probability_range(y)) for m in self.members]).mean(
@@ -68,9 +98,9 @@ class EnsembleDistribution(OutcomeDistribution):
 
     @torch.no_grad()
     def _icdf(self, q: Tensor) -> Tensor:
-        each = torch.stack([member._icdf(q).double() for member in self.members])
+        each = torch.stack([member._icdf(q).to(self.compute_dtype) for member in self.members])
         low, high = each.aminmax(dim=0)
-        if self.is_discrete:
+        if self.has_enumerate_support:
             values = self._breakpoints()
 
             def reaches(index: Tensor) -> Tensor:
@@ -84,7 +114,7 @@ class EnsembleDistribution(OutcomeDistribution):
             middle = (low + high) / 2
             reached = self._cdf(middle) >= q
             low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
-        return high
+        return high.round() if self.is_discrete else high
 
     def _draw(self, sample_shape: Any) -> Tensor:
         draws = torch.stack([member._draw(sample_shape) for member in self.members])
@@ -93,7 +123,16 @@ class EnsembleDistribution(OutcomeDistribution):
 
     def _breakpoints(self) -> Tensor:
         points = torch.cat([member._breakpoints() for member in self.members])
-        return points.unique() if self.is_discrete else points.sort(0).values
+        return points.unique() if self.has_enumerate_support else points.sort(0).values
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         return torch.stack([member._moment(power, about) for member in self.members]).mean(0)
+
+
+def _log_mean(logs: list[Tensor]) -> Tensor:
+    each = torch.stack(logs)
+    # logsumexp has no gradient where every term is -inf.
+    empty = (each == -math.inf).all(0)
+    return (each.masked_fill(empty, 0).logsumexp(0) - math.log(len(logs))).masked_fill(
+        empty, -math.inf
+    )

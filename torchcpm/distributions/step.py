@@ -7,18 +7,20 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.distributions.base import OutcomeDistribution, nan_where_invalid, rescaled
+from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.blocks import map_rows, map_smooth
-from torchcpm.likelihood import Cutpoints
+from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
+from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link
-from torchcpm.outcomes import Outcome
+from torchcpm.outcomes import Censored, Outcome
 from torchcpm.outcomes.levels import Levels
 
 
-class StepDistribution(OutcomeDistribution):
+class StepDistribution(LatentDistribution):
     """P(Y <= v[j]) = G((alpha[j] - eta) / scale), as :class:`~torchcpm.CPMHead` returns.
 
-    ``log_prob`` is the log mass of the cell that holds a value. It is not a density.
+    ``log_prob`` is the log mass of the cell that holds a value. It is not a density. A
+    declared category that training lacked has none.
 
     Example:
         >>> dist = torchcpm.CPMHead.from_outcomes([1.0, 2.0, 6.0])(torch.zeros(1))
@@ -27,6 +29,10 @@ class StepDistribution(OutcomeDistribution):
     """
 
     is_discrete = True
+    # Whether the levels are all the values that have mass, not the ends of cells around them.
+    exhaustive = False
+    # Whether the levels are integers that no float could hold.
+    huge = False
 
     def __init__(
         self,
@@ -40,26 +46,44 @@ class StepDistribution(OutcomeDistribution):
         self.link, self.levels, self.cutpoints = link, levels, cutpoints
         self.eta, self.log_scale = eta, log_scale
         value_dtype = dtype if levels.values.dtype == torch.float32 else torch.float64
-        super().__init__(eta.shape, dtype, value_dtype, eta.device)
+        super().__init__(eta.shape, dtype, value_dtype, eta.device, eta.dtype)
 
     def _expanded(self, batch_shape: Any) -> "StepDistribution":
         log_scale = None if self.log_scale is None else self.log_scale.expand(batch_shape)
         eta = self.eta.expand(batch_shape)
-        return StepDistribution(self.link, self.levels, self.cutpoints, eta, log_scale, self.dtype)
+        twin = StepDistribution(self.link, self.levels, self.cutpoints, eta, log_scale, self.dtype)
+        twin.exhaustive, twin.huge = self.exhaustive, self.huge
+        return twin
+
+    def _cell(self, y: Outcome) -> list[Tensor]:
+        low, high, gap = self.cutpoints.cells(*self.levels.cells_of(y))
+        return [rescaled(z, self.log_scale) for z in (low - self.eta, high - self.eta, gap)]
 
     def _log_prob(self, y: Outcome) -> Tensor:
-        low, high, gap = self.cutpoints.cells(*self.levels.cells_of(y))
-        cell = (rescaled(z, self.log_scale) for z in (low - self.eta, high - self.eta, gap))
-        return nan_where_invalid(self.link.log_cell(*cell), y)
+        log_prob = self.link.log_cell(*self._cell(y))
+        if self.exhaustive and not isinstance(y, Censored):
+            levels = self.levels
+            known = (pick(levels.values, levels.cell_of(y)) == y) | levels.beyond_censoring(y)
+            log_prob = log_prob.masked_fill(~known, -torch.inf)
+        return nan_where_invalid(log_prob, y)
+
+    def _loss(self, y: Outcome) -> Tensor:
+        return nan_where_invalid(-capped_log_cell(self.link, *self._cell(y)), y)
+
+    def _log_probs(self) -> Tensor:
+        log_scale = None if self.log_scale is None else self.log_scale[..., None]
+        edges = rescaled(self.cutpoints.padded() - self.eta[..., None], log_scale)
+        gaps = rescaled(pad(self.cutpoints.gaps, (1, 1), value=torch.inf), log_scale)
+        return self.link.log_cell(edges[..., :-1], edges[..., 1:], gaps)
 
     def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         edges = self.cutpoints.cells(*self.levels.cells_of(y))[:2]
         low, high = (self.link.cdf(rescaled(edge - self.eta, self.log_scale)) for edge in edges)
         return low, high
 
-    def _cdf(self, y: Tensor) -> Tensor:
-        edge = self.cutpoints.padded()[self.levels.count_up_to(y)]
-        return self.link.cdf(rescaled(edge - self.eta, self.log_scale))
+    def _standardised(self, y: Tensor) -> Tensor:
+        edge = pick(self.cutpoints.padded(), self.levels.count_up_to(y))
+        return rescaled(edge - self.eta, self.log_scale)
 
     def _icdf(self, q: Tensor) -> Tensor:
         # Bisect on the rounded CDF itself, so that icdf(cdf(v)) is v.
@@ -67,19 +91,19 @@ class StepDistribution(OutcomeDistribution):
         q = q.to(self.dtype)
 
         def reaches(cell: Tensor) -> Tensor:
-            z = rescaled(edges[cell + 1] - self.eta, self.log_scale)
+            z = rescaled(pick(edges, cell + 1) - self.eta, self.log_scale)
             return (self.link.cdf(z).to(self.dtype) >= q) & ((q < 1) | z.isinf())
 
         values = self.levels.values
         with torch.no_grad():
             shape = torch.broadcast_shapes(q.shape, self.batch_shape)
-            found = values[first_index(reaches, len(values), shape, self.device)]
-        if not values.is_floating_point() and values.abs().max() > 2**53:
+            found = pick(values, first_index(reaches, len(values), shape, self.device))
+        if self.huge:
             return found
         return found.to(self.value_dtype).masked_fill(self.eta.isnan(), torch.nan)
 
     def _breakpoints(self) -> Tensor:
-        return self.levels.values.double()
+        return self.levels.values.to(self.compute_dtype)
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         values = self._breakpoints()
@@ -108,7 +132,9 @@ class StepDistribution(OutcomeDistribution):
         cell = torch.searchsorted(values[1:-1], inside.contiguous())
         shape = torch.broadcast_shapes(y.shape, self.batch_shape)
         scores = self._by_row(at_levels, shape, torch.stack([cell, cell + 1], -1))
-        share = (inside - values[cell]) / steps[cell].clamp(min=1e-300)
+        share = (inside - pick(values, cell)) / pick(steps, cell).clamp(
+            min=torch.finfo(y.dtype).tiny
+        )
         return scores[..., 0] + share * scores.diff()[..., 0] + (y - inside).abs()
 
     def _by_row(
@@ -123,7 +149,12 @@ class StepDistribution(OutcomeDistribution):
             result = table((alpha - eta[:, None]) * torch.exp(-log_scale[:, None]))
             return result if columns is None else result.gather(1, columns)
 
-        if self.log_scale is None:
+        if alpha.ndim > 1:
+            assert self.log_scale is not None
+            z = rescaled(alpha - self.eta[..., None], self.log_scale[..., None])
+            flat = table(z.expand(*shape, -1).reshape(-1, z.shape[-1]))
+            flat = flat if columns is None else flat.gather(1, columns)
+        elif self.log_scale is None:
             flat = map_smooth(lambda at: table(alpha - at[:, None]), len(alpha), eta, columns)
         else:
             flat = map_rows(

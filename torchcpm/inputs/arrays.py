@@ -12,16 +12,22 @@ from torch.masked import MaskedTensor
 from torchcpm.inputs.messages import counted
 
 
-def as_tensor(values: Any, name: str) -> Tensor:
-    """Float32, float64 or int64 values, with NaN for missing. May share the input's memory."""
+def as_tensor(values: Any, name: str, widest: torch.dtype = torch.float64) -> Tensor:
+    """Floats no wider than ``widest``, or int64, with NaN for missing. May share memory."""
+    if type(values) is float:
+        return torch.tensor(values, dtype=widest, device="cpu")
     if not isinstance(values, Tensor):
-        values = _from_numpy(_as_numbers(values, name))
+        array = _as_numbers(values, name)
+        narrow = widest == torch.float32 and array.dtype == np.float64
+        values = _from_numpy(array.astype(np.float32) if narrow else array)
     elif isinstance(values, MaskedTensor):
         values = unmasked(values)
     if values.is_complex():
         raise ValueError(f"{name} holds complex numbers. Pass real ones.")
     if values.layout != torch.strided:
         raise ValueError(f"{name} is sparse. Convert it with .to_dense().")
+    if values.dtype == torch.float64:
+        return values.to(widest)
     return values if values.is_floating_point() else values.long()
 
 
@@ -35,7 +41,7 @@ def as_vector(values: Any, name: str, rows: int | None = None) -> Tensor:
             f"{name} has shape {tuple(vector.shape)}. Pass one value a row: (n,) or (n, 1)."
         )
     if rows is not None:
-        require_length(len(vector), name, rows)
+        require_length(vector.shape[0], name, rows)
     return vector
 
 
@@ -56,6 +62,29 @@ def unmasked(values: Any) -> Any:
         return values.data
     wide = values if values.dtype.kind == "f" else values.astype(object)
     return np.nan if values.ndim == 0 else np.ma.filled(wide, np.nan)
+
+
+def as_each(
+    values: Any, name: str, shape: torch.Size, widest: torch.dtype = torch.float64
+) -> Tensor:
+    """A value for each cell of ``shape``. With two or more dimensions, any may be shared as 1."""
+    each = as_tensor(values, name, widest)
+    if len(shape) == 1:
+        return as_vector(each[None] if each.ndim == 0 else each, name, shape[0])
+    each = each[..., 0] if each.ndim == len(shape) + 1 and each.shape[-1] == 1 else each
+    if each.ndim != len(shape) or any(
+        a != 1 and a != b for a, b in zip(each.shape, shape, strict=True)
+    ):
+        raise ValueError(
+            f"{name} has shape {tuple(each.shape)}, but the outcomes have {tuple(shape)}. Pass "
+            "that shape, with 1 for a dimension along which the value is shared."
+        )
+    return each.expand(shape)
+
+
+def as_mask(mask: Any, shape: torch.Size) -> Tensor:
+    """True where a cell counts: flags, or the ones among zeros of an attention mask."""
+    return as_each(mask, "mask", shape, torch.float32) > 0
 
 
 def as_cells(values: Any) -> np.ndarray:

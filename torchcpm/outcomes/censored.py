@@ -11,7 +11,8 @@ import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
-from torchcpm.inputs.arrays import as_tensor, as_vector, unmasked
+from torchcpm.backend import is_traced
+from torchcpm.inputs.arrays import as_each, as_mask, as_tensor, as_vector, unmasked
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.legacy import OLD_CENSORED
 
@@ -25,6 +26,7 @@ class Censored:
 
     Args:
         low, high: Ends of the same shape, usually (n,). Either may be a single number.
+        mask: False marks padding, which may hold anything and becomes open on both sides.
 
     Example:
         >>> y = Censored([1.0, 2.0, -math.inf], [1.0, math.inf, 0.5])
@@ -36,7 +38,7 @@ class Censored:
     low: Tensor
     high: Tensor
 
-    def __init__(self, low: Any, high: Any) -> None:
+    def __init__(self, low: Any, high: Any, *, mask: Any = None) -> None:
         low, high = _as_end(low, "low"), _as_end(high, "high")
         if low.ndim and high.ndim and low.shape != high.shape:
             raise ValueError(
@@ -47,36 +49,46 @@ class Censored:
         # The coarser precision wins, so that an exact value stays equal to itself.
         dtype = torch.float32 if torch.float32 in (low.dtype, high.dtype) else torch.float64
         self.low, self.high = torch.broadcast_tensors(low.to(device, dtype), high.to(device, dtype))
-        if not torch.compiler.is_compiling():
+        if mask is not None:
+            padding = ~as_mask(mask, self.shape).to(device)
+            self.low = self.low.masked_fill(padding, -math.inf)
+            self.high = self.high.masked_fill(padding, math.inf)
+        if not is_traced():
             self._check()
 
     @classmethod
-    def from_events(cls, time: Any, event: Any) -> "Censored":
-        """Survival times (n,), with flags (n,) that are true or 1 where the event was seen.
+    def from_events(cls, time: Any, event: Any, *, mask: Any = None) -> "Censored":
+        """Survival times of any shape, with flags that are true or 1 where the event was seen.
 
         Example:
             >>> Censored.from_events([3.0, 5.0], [1, 0]).high.tolist()
             [3.0, inf]
         """
-        time = _as_end(as_vector(time, "time"), "time")
-        return cls(time, time.masked_fill(~_as_flags(event, "event", time), math.inf))
+        time = _as_values(time, "time")
+        seen = _as_flags(event, "event", time, mask)
+        return cls(time, time.masked_fill(~seen, math.inf), mask=mask)
 
     @classmethod
-    def from_limits(cls, values: Any, below: Any = None, above: Any = None) -> "Censored":
-        """Measurements (n,), with flags (n,) where the truth is strictly below or above them.
+    def from_limits(
+        cls, values: Any, below: Any = None, above: Any = None, *, mask: Any = None
+    ) -> "Censored":
+        """Measurements of any shape, with flags where the truth is strictly below or above them.
 
         Example:
             >>> y = Censored.from_limits([0.5, 0.5], below=[True, False])
             >>> y.low.tolist(), bool(y.high[0] < y.high[1])
             ([-inf, 0.5], True)
         """
-        values = _as_end(as_vector(values, "values"), "values")
-        below, above = _as_flags(below, "below", values), _as_flags(above, "above", values)
+        values = _as_values(values, "values")
+        below, above = (
+            _as_flags(below, "below", values, mask),
+            _as_flags(above, "above", values, mask),
+        )
         if (below & above).any():
             count = counted(int((below & above).sum()), "row")
             raise ValueError(f"below and above are both set in {count}. Set one at most.")
         high = torch.where(below, _just_below(values), values).masked_fill(above, math.inf)
-        return cls(values.masked_fill(below, -math.inf), high)
+        return cls(values.masked_fill(below, -math.inf), high, mask=mask)
 
     @classmethod
     def from_text(cls, results: Any) -> "Censored":
@@ -142,6 +154,9 @@ class Censored:
     def to(self, *args: Any, **kwargs: Any) -> "Censored":
         return self.unchecked(self.low.to(*args, **kwargs), self.high.to(*args, **kwargs))
 
+    def reshape(self, *shape: Any) -> "Censored":
+        return self.unchecked(self.low.reshape(*shape), self.high.reshape(*shape))
+
     def cpu(self) -> "Censored":
         return self.to("cpu")
 
@@ -192,7 +207,8 @@ def require_full_precision(values: Tensor, name: str) -> None:
     if values.dtype in (torch.float16, torch.bfloat16):
         raise ValueError(
             f"{name} is {values.dtype}, which rounds outcomes into other levels. Keep outcomes in "
-            "float32 or float64; in Lightning use precision='bf16-mixed', not 'bf16-true'."
+            "float32 or float64; in Lightning use precision='bf16-mixed', not 'bf16-true', and "
+            "under FSDP's mixed precision set cast_root_forward_inputs=False."
         )
 
 
@@ -206,10 +222,17 @@ def _as_end(values: Any, name: str) -> Tensor:
     return end.double()
 
 
-def _as_flags(flags: Any, name: str, values: Tensor) -> Tensor:
+def _as_values(values: Any, name: str) -> Tensor:
+    end = _as_end(values, name)
+    return as_vector(end, name) if end.ndim < 2 or end.shape[1:] == (1,) else end
+
+
+def _as_flags(flags: Any, name: str, values: Tensor, mask: Any) -> Tensor:
     if flags is None:
         return torch.zeros_like(values, dtype=torch.bool)
-    codes = as_vector(flags, name, len(values)).to(values.device)
+    codes = as_each(flags, name, values.shape).to(values.device)
+    if mask is not None:
+        codes = codes.masked_fill(~as_mask(mask, values.shape).to(values.device), 0)
     others = codes[(codes != 0) & (codes != 1)]
     if len(others):
         raise ValueError(

@@ -9,7 +9,14 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_cells, as_tensor, as_vector, require_finite, unmasked
+from torchcpm.inputs.arrays import (
+    as_cells,
+    as_tensor,
+    as_vector,
+    require_finite,
+    require_length,
+    unmasked,
+)
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.outcomes.censored import Censored, require_full_precision
 
@@ -51,14 +58,16 @@ def nearest_labels(codes: np.ndarray, labels: list[Any]) -> np.ndarray:
     return np.asarray(labels)[codes.round().clip(0, len(labels) - 1).astype(int)]
 
 
-def as_outcome(y: Any, name: str = "y", labels: list[str] | None = None) -> Outcome:
+def as_outcome(
+    y: Any, name: str = "y", labels: list[str] | None = None, widest: torch.dtype = torch.float64
+) -> Outcome:
     """Numbers of any shape. Never syncs a device.
 
     Ordered categories become their codes, or their positions among a model's ``labels``.
     """
     if isinstance(y, Censored):
         require_full_precision(y.low, name)
-        return y
+        return y.to(widest) if y.dtype == torch.float64 else y
     if not isinstance(y, Tensor):
         if outcome_labels(y, name) is not None:
             categorical = pd.Categorical(y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y)
@@ -68,9 +77,11 @@ def as_outcome(y: Any, name: str = "y", labels: list[str] | None = None) -> Outc
                 categorical = categorical.set_categories(labels)
             codes = categorical.codes
             y = np.where(codes < 0, np.nan, codes) if (codes < 0).any() else codes
-        else:
-            _refuse_text(y, name)
-    values = as_tensor(y, name)
+        elif type(y) is not float and (text := _text_in(y)):
+            if labels is None:
+                _refuse_text(text, name)
+            y = label_codes(np.ravel(y), labels or [], name).reshape(np.shape(y))
+    values = as_tensor(y, name, widest)
     require_full_precision(values, name)
     return values
 
@@ -81,6 +92,22 @@ def as_outcome_rows(y: Any, name: str = "y") -> Outcome:
     if isinstance(outcome, Censored):
         return Censored.unchecked(as_vector(outcome.low, name), as_vector(outcome.high, name))
     return as_vector(outcome, name)
+
+
+def as_outcome_cells(y: Outcome, shape: torch.Size, name: str = "y") -> Outcome:
+    """An outcome for each cell of ``shape``, never broadcast. A last dimension of 1 is dropped."""
+    y = y[None] if y.ndim == 0 else y
+    if len(shape) <= 1:
+        y = as_outcome_rows(y, name)
+        require_length(y.shape[0], name, shape[0] if shape else 1)
+        return y
+    y = y[..., 0] if y.ndim == len(shape) + 1 and y.shape[-1] == 1 else y
+    if y.shape != shape:
+        raise ValueError(
+            f"{name} has shape {tuple(y.shape)}, but there are predictions for {tuple(shape)}. "
+            "Pass one outcome for each, and put the network's outputs in eta's last dimension."
+        )
+    return y
 
 
 def as_training_outcome(y: Any, name: str = "y") -> Outcome:
@@ -97,18 +124,21 @@ def ends(y: Outcome) -> tuple[Tensor, Tensor]:
     return (y.low, y.high) if isinstance(y, Censored) else (y, y)
 
 
-def as_bounds(bounds: Any, labels: list[Any] | None = None) -> Bounds:
+def as_bounds(bounds: Any, labels: list[Any] | None = None, name: str = "bounds") -> Bounds:
     if bounds is None:
         return None, None
     try:
         lower, upper = bounds
     except (TypeError, ValueError):
         raise ValueError(
-            f"bounds is {bounds!r}. Pass a pair (L, U), with None for an open side."
+            f"{name} is {bounds!r}. Pass a pair (L, U), with None for an open side."
         ) from None
-    lower, upper = _as_bound(lower, labels, -math.inf), _as_bound(upper, labels, math.inf)
+    lower, upper = (
+        _as_bound(lower, labels, -math.inf, name),
+        _as_bound(upper, labels, math.inf, name),
+    )
     if lower is not None and upper is not None and lower >= upper:
-        raise ValueError(f"bounds: L = {lower} is not below U = {upper}. Pass (L, U) with L < U.")
+        raise ValueError(f"{name}: L = {lower} is not below U = {upper}. Pass (L, U) with L < U.")
     return lower, upper
 
 
@@ -155,23 +185,34 @@ def censor_at(y: Censored, bounds: Bounds, tolerance: float) -> Censored:
     return Censored.unchecked(low, high)
 
 
-def _as_bound(bound: Any, labels: list[Any] | None, open_value: float) -> float | None:
+def _as_bound(bound: Any, labels: list[Any] | None, open_value: float, name: str) -> float | None:
     if bound is None:
         return None
-    value = label_codes(bound, labels, "bounds") if labels else as_tensor(bound, "bounds")
+    value = label_codes(bound, labels, name) if labels else as_tensor(bound, name)
     if value.numel() != 1 or not (value.isfinite() or value == open_value):
-        raise ValueError(f"bounds holds {bound!r}. Use a finite number, or None for an open side.")
+        raise ValueError(f"{name} holds {bound!r}. Use a finite number, or None for an open side.")
     return None if value == open_value else value.item()
 
 
-def _refuse_text(y: Any, name: str) -> None:
+def names_categories(y: Any) -> bool:
+    """Whether outcomes are given as labels, not as bare numbers."""
+    if isinstance(y, Tensor | Censored):
+        return False
+    return outcome_labels(y) is not None or bool(_text_in(y))
+
+
+def _text_in(y: Any) -> list[str]:
     cells = as_cells(y)
-    if cells.dtype.kind not in "OUT":
-        return
-    text = [cell for cell in cells.ravel() if isinstance(cell, str)]
-    if text:
-        raise ValueError(
-            f"{name} has {counted(len(text), 'text value')}, such as {str(text[0])!r}, with no "
-            "order. Use pd.Categorical(y, categories=[...], ordered=True) for categories, or "
-            "Censored.from_text(y) for results such as '<0.5'."
-        )
+    return (
+        [cell for cell in cells.ravel() if isinstance(cell, str)]
+        if cells.dtype.kind in "OUT"
+        else []
+    )
+
+
+def _refuse_text(text: list[str], name: str) -> None:
+    raise ValueError(
+        f"{name} has {counted(len(text), 'text value')}, such as {str(text[0])!r}, with no "
+        "order. Use pd.Categorical(y, categories=[...], ordered=True) for categories, or "
+        "Censored.from_text(y) for results such as '<0.5'."
+    )

@@ -1,0 +1,44 @@
+"""What the heads' distributions share: P(Y <= y) is the link's G at a standardised y."""
+
+from abc import abstractmethod
+
+import torch
+from torch import Tensor
+
+from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.links import Link
+
+
+class LatentDistribution(OutcomeDistribution):
+    link: Link
+
+    @abstractmethod
+    def _standardised(self, y: Tensor) -> Tensor:
+        """(A(y) - eta) / scale; infinite where all or none of the mass is at or below y."""
+
+    def _cdf(self, y: Tensor) -> Tensor:
+        return self.link.cdf(self._standardised(y))
+
+    def _tails(self, t: Tensor) -> tuple[Tensor, Tensor]:
+        z = self._standardised(t)
+        return self.link.cdf(z), self.link.sf(z)
+
+    def _log_sf(self, y: Tensor) -> Tensor:
+        z = self._standardised(y)
+        log_sf = self.link.log_sf(z.masked_fill(z.isinf(), 0))
+        return log_sf.masked_fill(z == -torch.inf, 0).masked_fill(z == torch.inf, -torch.inf)
+
+
+def capped_log_cell(link: Link, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
+    """A cell beyond the link's reach counts as lying at its edge."""
+    least, most = link.reach(low.dtype)
+    low = low if most is None else low.clamp(max=most)
+    return link.log_cell(low, high if least is None else high.clamp(min=least), gap)
+
+
+def rescaled(z: Tensor, log_scale: Tensor | None) -> Tensor:
+    """z / scale, keeping infinite ends away from the scale's gradient."""
+    if log_scale is None:
+        return z
+    infinite = z.isinf()
+    return torch.where(infinite, z, z.masked_fill(infinite, 0) * torch.exp(-log_scale))
