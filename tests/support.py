@@ -5,6 +5,8 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
 
 from torchcpm import Censored
 
@@ -56,6 +58,16 @@ def close(actual, expected, tolerance=1e-7):
         for v in (actual, expected)
     )
     np.testing.assert_allclose(actual, expected, rtol=tolerance, atol=tolerance)
+
+
+class NoFloat64(TorchDispatchMode):
+    """Fails any operation that takes or gives a float64 tensor, as MPS would."""
+
+    def __torch_dispatch__(self, function, types, args=(), kwargs=None):
+        result = function(*args, **(kwargs or {}))
+        for each in tree_leaves((args, kwargs, result)):
+            assert getattr(each, "dtype", None) != torch.float64, f"{function} met float64"
+        return result
 
 
 class Dense:

@@ -17,6 +17,7 @@ from torchcpm import Censored, CPMHead, SmoothCPMHead
 KINDS = [
     (CPMHead, "shift"),
     (CPMHead, "scale"),
+    (CPMHead, "full"),
     (SmoothCPMHead, "shift"),
     (SmoothCPMHead, "scale"),
     (SmoothCPMHead, "full"),

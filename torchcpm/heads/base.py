@@ -3,26 +3,32 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import softplus
 
-from torchcpm.backend import require_float64
+from torchcpm.backend import lacks_float64, require_float64
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import state
-from torchcpm.heads.marginal import MPS_REMEDY
-from torchcpm.inputs.arrays import as_tensor, as_vector, require_length
+from torchcpm.heads.constants import HoldsConstants
+from torchcpm.heads.loss import Counted, losses
+from torchcpm.inputs.arrays import as_tensor
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key, link_state
-from torchcpm.outcomes import as_outcome, as_outcome_rows, beyond_bounds
+from torchcpm.outcomes import as_outcome, as_outcome_cells, beyond_bounds
 from torchcpm.outcomes.levels import Levels
 from torchcpm.pickling import Versioned
 
 _CURVE_PIECES = 32
+# A gap grows exponentially up to about this size and linearly beyond, which bounds its gradient.
+_WIDE_GAP = 3.0
+# Limits on the log of a gap and of a scale, far beyond any fit, that keep a wild step finite.
+_LOG_GAP_LIMIT, _LOG_SCALE_LIMIT = 60.0, 20.0
 
 
-class Head(Versioned, nn.Module, ABC):
+class Head(Versioned, HoldsConstants, ABC):
     """The interface of :class:`CPMHead` and :class:`SmoothCPMHead`. Build one with
     ``from_outcomes``.
 
@@ -34,6 +40,7 @@ class Head(Versioned, nn.Module, ABC):
         conditioning: What the network sets: ``"shift"``; ``"scale"``, a shift and a log scale;
             or ``"full"``, those and the shape of A.
         labels: An ordered categorical outcome's categories, as text; its levels index them.
+        compute_dtype: ``torch.float64``, or ``torch.float32`` for devices that lack it.
 
     Example:
         >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0), conditioning="scale")
@@ -54,6 +61,7 @@ class Head(Versioned, nn.Module, ABC):
         link: str | Link,
         conditioning: str = "shift",
         labels: list[Any] | None = None,
+        further_settings: Mapping[str, Any] | None = None,
     ) -> None:
         super().__init__()
         if conditioning not in self.conditionings:
@@ -64,6 +72,8 @@ class Head(Versioned, nn.Module, ABC):
         self.link = get_link(link)
         device, gaps = start.values.device, len(start.gaps)
         settings = {
+            **state.default_settings(),
+            **(further_settings or {}),
             "kind": self.kind,
             "link": link_key(self.link),
             "conditioning": conditioning,
@@ -74,10 +84,10 @@ class Head(Versioned, nn.Module, ABC):
             "labels": None if labels is None else [str(label) for label in labels],
         }
         self._adopt(settings)
-        self.register_buffer("settings", state.encode_settings(settings, device))
-        self.register_buffer("level_values", state.as_constant(levels.values))
-        self.register_buffer(
-            "start", state.as_constant(torch.cat([start.middle[None], start.gaps]))
+        self._hold(
+            settings=state.encode_settings(settings, device),
+            level_values=state.as_constant(levels.values),
+            start=state.as_constant(torch.cat([start.middle[None], start.gaps])),
         )
         self.shift = nn.Parameter(torch.zeros(1, device=device))
         self.log_gaps = nn.Parameter(torch.zeros(gaps, device=device))
@@ -103,13 +113,13 @@ class Head(Versioned, nn.Module, ABC):
         chosen = kinds.get(settings["kind"]) if cls is Head else cls
         if chosen is None:
             raise ValueError(f"state_dict holds an unknown {settings['kind']!r} head. Import it.")
-        values = torch.arange(2.0, dtype=torch.float64, device=state_dict["settings"].device)
+        values = torch.arange(2.0, dtype=torch.float64, device="cpu")
         head = chosen(
             Levels(values, False, False, (None, None), 0.0),
             Cutpoints(values, values.diff()),
             link or "logit",
             settings["conditioning"],
-        ).to(state_dict["shift"].dtype)
+        ).to(state_dict["shift"].device, state_dict["shift"].dtype)
         head.load_state_dict(state_dict)
         return head
 
@@ -121,8 +131,7 @@ class Head(Versioned, nn.Module, ABC):
     @property
     def levels(self) -> Tensor:
         """(K,): a step head's outcome levels, or a smooth head's knots."""
-        values, dtype = self.level_values, self._outcome_dtype
-        state.require_uncast(values)
+        values, dtype = self._constant("level_values"), self._outcome_dtype
         return (values if dtype.is_floating_point else values.round()).to(dtype)
 
     @property
@@ -133,7 +142,7 @@ class Head(Versioned, nn.Module, ABC):
     @property
     def has_mean(self) -> bool:
         """False if an end of the outcome is censored, so that its mean is not identified."""
-        return not any(self._open)
+        return not any(self._censored_ends)
 
     def in_censored_end(self, y: Tensor) -> Tensor:
         """Where y, such as a predicted quantile, is known only to be at or beyond an end.
@@ -145,10 +154,24 @@ class Head(Versioned, nn.Module, ABC):
         """
         ends = self.levels[[0, -1]].tolist()
         lower, upper = (
-            end if is_open else None for end, is_open in zip(ends, self._open, strict=True)
+            end if is_open else None for end, is_open in zip(ends, self._censored_ends, strict=True)
         )
         under, over = beyond_bounds(y, (lower, upper), self._tolerance)
         return under | over
+
+    def use_float32(self) -> Self:
+        """Compute in float32 from now on, as a move to MPS does. Refused if levels would merge.
+
+        Example:
+            >>> torchcpm.CPMHead.from_outcomes([0.1, 0.2]).use_float32().compute_dtype
+            torch.float32
+        """
+        if self.compute_dtype == torch.float64:
+            constants = self._constant("level_values"), self._constant("start")
+            settings, buffers = state.in_float32(self._settings, *constants)
+            self._adopt(settings)
+            self._hold(**buffers)
+        return self.float() if self.shift.dtype == torch.float64 else self
 
     @abstractmethod
     def transformation(self, y: Any) -> Tensor:
@@ -166,33 +189,45 @@ class Head(Versioned, nn.Module, ABC):
         return dist
 
     def _given(self, eta: Any) -> OutcomeDistribution:
-        if not isinstance(eta, Tensor):
-            eta = as_tensor(eta, "eta").to(self.shift.device)
+        eta = self._as_eta(eta)
         dtype, width = self._result_dtype(eta), self.in_features
+        eta = eta.to(self.compute_dtype)
         if width == 1 and eta.ndim < 2:
-            return self._distribution(eta.double(), None, None, dtype)
-        if eta.ndim < 2 or eta.shape[-1] != width:
+            return self._distribution(eta, None, None, dtype)
+        if eta.ndim < 1 or eta.shape[-1] != width:
             raise ValueError(
-                f"eta has shape {tuple(eta.shape)}, but this head takes (n, {width}), not a column "
-                f"for each level. End the network with nn.Linear(..., {width})."
+                f"eta has shape {tuple(eta.shape)}, but this head takes (..., {width}), not a "
+                f"column for each level. End the network with nn.Linear(..., {width}), or move "
+                "its channels last."
             )
-        eta = eta.double()
         if width == 1:
             return self._distribution(eta.squeeze(-1), None, None, dtype)
-        shape = eta[..., 2:] if self.conditioning == "full" else None
-        return self._distribution(eta[..., 0], eta[..., 1], shape, dtype)
+        logs = eta[..., 1:].clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
+        shape = logs[..., 1:] if self.conditioning == "full" else None
+        return self._distribution(eta[..., 0], logs[..., 0], shape, dtype)
 
-    def nll(self, eta: Any, y: Any, weights: Any = None, reduction: str = "mean") -> Tensor:
+    def nll(
+        self,
+        eta: Any,
+        y: Any,
+        weights: Any = None,
+        reduction: str = "mean",
+        *,
+        mask: Any = None,
+        entry: Any = None,
+    ) -> Tensor:
         """The negative log-likelihood.
 
         It never waits for the device, so a NaN outcome or a negative weight makes the loss NaN
-        instead of raising.
+        instead of raising. A cell that is masked, or has weight 0, may hold anything.
 
         Args:
-            eta: (n,) or (n, in_features).
-            y: (n,) or (n, 1) outcomes, or :class:`~torchcpm.Censored`.
-            weights: (n,) frequency weights; the mean divides by their sum.
-            reduction: ``"mean"``, ``"sum"``, or ``"none"`` for shape (n,).
+            eta: (..., in_features); for a shift alone, also (...).
+            y: (...) outcomes, or :class:`~torchcpm.Censored`.
+            weights: (...) frequency weights; the mean divides by their sum.
+            reduction: ``"mean"``, ``"sum"``, or ``"none"`` for shape (...).
+            mask: (...); true where a cell counts.
+            entry: (...) delayed entry: a row was seen only because its outcome is above this.
 
         Example:
             >>> head = torchcpm.CPMHead.from_outcomes([1.0, 2.0])
@@ -201,21 +236,18 @@ class Head(Versioned, nn.Module, ABC):
         """
         if reduction not in ("mean", "sum", "none"):
             raise ValueError(f"reduction is {reduction!r}. Use 'mean', 'sum' or 'none'.")
-        dist, y = self.forward(eta), as_outcome(y, labels=self.labels)
-        if len(dist.batch_shape) > 1:
-            raise ValueError("eta has more than one batch dimension. Flatten them into rows.")
-        y = as_outcome_rows(y if y.ndim else y[None]).to(dist.device)
-        require_length(len(y), "y", dist.batch_shape.numel())
-        loss = -dist._log_prob(y)
-        if weights is None and reduction == "mean":
-            return loss.mean().to(dist.dtype)
-        if weights is not None:
-            weights = as_vector(weights, "weights", len(y)).to(dist.device, torch.float64)
-            loss = loss * weights.masked_fill(weights < 0, torch.nan)
-            if reduction == "mean":
-                total = weights.sum()
-                loss = loss / total.masked_fill(total == 0, 1)
-        return (loss if reduction == "none" else loss.sum()).to(dist.dtype)
+        eta, y = self._as_eta(eta), as_outcome(y, "y", self.labels, self.compute_dtype)
+        same = eta.ndim == y.ndim and eta.shape == y.shape
+        if self.in_features == 1 and (eta.ndim < 2 or (same and eta.shape[-1] != 1)):
+            eta = eta[..., None]
+        eta = eta[None] if eta.ndim == 1 else eta
+        y = as_outcome_cells(y, eta.shape[:-1]).to(eta.device)
+        counted = Counted.read(weights, mask, y, self.compute_dtype)
+        if counted.ignored is not None:
+            eta = eta.masked_fill(counted.ignored[..., None], 0)
+            y = counted.outcomes(y, self._constant("level_values")[0])
+        dist = self(eta)
+        return counted.reduce(losses(dist, y, entry, counted.ignored), reduction).to(dist.dtype)
 
     def extra_repr(self) -> str:
         return (
@@ -223,25 +255,50 @@ class Head(Versioned, nn.Module, ABC):
             f"conditioning={self.conditioning}, bounds={self.bounds}"
         )
 
+    def _placed(self, device: torch.device, compute_dtype: torch.dtype) -> Self:
+        return (self.use_float32() if compute_dtype == torch.float32 else self).to(device)
+
     def _levels(self) -> Levels:
         return Levels(self.levels, *self._open, self.bounds, self._tolerance)
 
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        return self._open
+
+    def _as_eta(self, eta: Any) -> Tensor:
+        if isinstance(eta, Tensor):
+            return eta
+        return as_tensor(eta, "eta", self.compute_dtype).to(self.shift.device)
+
+    def _as_values(self, y: Any) -> Tensor:
+        outcome = as_outcome(y, "y", self.labels, self.compute_dtype)
+        return as_tensor(outcome, "y").to(self.shift.device)
+
     def _cutpoints(self, shape: Tensor | None = None) -> Cutpoints:
-        start, curve, gaps = self.start, self.curve.to(torch.float64, copy=True), len(self.log_gaps)
-        if len(curve) > 1:
-            run = math.ceil(gaps / (len(curve) - 1))
+        start, gaps = self._constant("start"), self.log_gaps.shape[0]
+        curve = self.curve.to(self.compute_dtype, copy=True)
+        if curve.shape[0] > 1:
+            run = math.ceil(gaps / (curve.shape[0] - 1))
             ramp = torch.linspace(0, 1 - 1 / run, run, dtype=curve.dtype, device=curve.device)
-            curve = (curve.unfold(0, 2, 1) @ torch.stack([1 - ramp, ramp])).view(-1)[:gaps]
-        stretch = curve + self.log_gaps
-        stretch = stretch if shape is None else stretch + shape
-        return Cutpoints.from_gaps(start[:1] + self.shift, start[1:] * stretch.exp())
+            curve = torch.lerp(curve[:-1, None], curve[1:, None], ramp).view(-1)[:gaps]
+        stretch = curve + self.log_gaps.to(self.compute_dtype)
+        if self._settings["gaps"] == "exp":
+            widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _LOG_GAP_LIMIT).exp()
+        else:
+            unit = start[1:].clamp(min=_WIDE_GAP)
+            height = stretch + (start[1:] / unit).expm1().log()
+            widths = unit * softplus(height.clamp(min=-_LOG_GAP_LIMIT))
+        middle = start[:1] + self.shift.to(self.compute_dtype)
+        return Cutpoints.from_gaps(middle, widths if shape is None else widths * shape.exp())
 
     def _result_dtype(self, eta: Tensor) -> torch.dtype:
-        return torch.float64 if torch.float64 in (eta.dtype, self.shift.dtype) else torch.float32
+        wide = torch.float64 in (eta.dtype, self.shift.dtype)
+        return self.compute_dtype if wide else torch.float32
 
     def _adopt(self, settings: dict[str, Any]) -> None:
         """Keep settings as Python values too: reading them from a tensor would sync."""
         self._settings = settings
+        self.compute_dtype = state.OUTCOME_DTYPES[settings["compute"]]
         self.conditioning: str = settings["conditioning"]
         self.bounds: tuple[float | None, float | None] = tuple(settings["bounds"])
         self._open: tuple[bool, bool] = tuple(settings["open"])
@@ -250,24 +307,20 @@ class Head(Versioned, nn.Module, ABC):
         self.labels: list[str] | None = settings["labels"]
 
     def _state(self) -> dict[str, Any]:
-        return {**nn.Module.__getstate__(self), "link": link_state(self.link)}
+        self._mend_constants()
+        return {**nn.Module.__getstate__(self), "link": link_state(self.link), "_exact": None}
 
     def _restore(self, saved: dict[str, Any], version: int) -> None:
         nn.Module.__setstate__(self, saved)
         self.link = get_link(saved["link"])
         if version == 0:
             self._adopt(state.decode_settings(self.settings))
+        self._hold(**{name: getattr(self, name) for name in state.CONSTANTS})
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
-        require_float64(fn(self.shift.detach()).device, MPS_REMEDY)
-        constants = list(self.buffers(recurse=False))
-
-        def sparing_constants(tensor: Tensor) -> Tensor:
-            result: Tensor = fn(tensor)
-            cast = result.dtype != tensor.dtype and any(tensor is each for each in constants)
-            return tensor.to(result.device) if cast else result
-
-        return super()._apply(sparing_constants, recurse)
+        if lacks_float64(fn(self.shift.new_empty(0, dtype=torch.float32)).device):
+            self.use_float32()
+        return super()._apply(fn, recurse)
 
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         if prefix + "settings" in state_dict:
@@ -284,6 +337,20 @@ class Head(Versioned, nn.Module, ABC):
                         "Build the head with that Link object."
                     )
                 self.link = LINKS[saved["link"]]
+            levels, start = (state_dict.get(prefix + name) for name in ("level_values", "start"))
+            for constant in (each for each in (levels, start) if each is not None):
+                state.require_uncast(constant, state.OUTCOME_DTYPES[saved["compute"]])
+            if self.compute_dtype == torch.float32 and levels is not None and start is not None:
+                saved, buffers = state.in_float32(saved, levels, start)
+                state_dict.update({prefix + name: each for name, each in buffers.items()})
             self._adopt(saved)
             state.resize_to_match(self, state_dict, prefix)
         super()._load_from_state_dict(state_dict, prefix, *args, **kw)
+
+
+def choose_compute_dtype(dtype: torch.dtype | None, device: torch.device) -> torch.dtype:
+    if dtype not in (None, torch.float32, torch.float64):
+        raise ValueError(f"compute_dtype is {dtype!r}. Use torch.float32 or torch.float64.")
+    if dtype == torch.float64:
+        require_float64(device, "Pass compute_dtype=torch.float32, or keep y on the CPU.")
+    return dtype or (torch.float32 if lacks_float64(device) else torch.float64)

@@ -1,61 +1,128 @@
 """The marginal distribution of the training outcomes, from which every head starts."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 from torch import distributed as dist
 
-from torchcpm.backend import require_float64
-from torchcpm.inputs.arrays import as_weights
+from torchcpm.backend import lacks_float64
+from torchcpm.inputs.arrays import as_each, as_mask, as_weights
+from torchcpm.inputs.messages import warn
 from torchcpm.outcomes import (
+    Bounds,
     Censored,
     Outcome,
-    as_bounds,
+    as_outcome,
     as_tolerance,
     as_training_outcome,
+    ends,
     outcome_labels,
 )
 from torchcpm.outcomes.levels import Levels
 from torchcpm.outcomes.tabulation import marginal_masses, tabulate
 
-MPS_REMEDY = "Keep the head on the CPU or CUDA; in Lightning, pass accelerator='cpu'."
+
+class Outcomes(NamedTuple):
+    """The outcomes (n,) that count, their weights and categories, and where the head belongs."""
+
+    y: Outcome
+    weights: Tensor | None
+    labels: list[Any] | None
+    device: torch.device
+
+    def marginal(self, bounds: Bounds, tie_tolerance: float) -> tuple[Levels, Tensor]:
+        """The outcome's levels, and the probability of each."""
+        table = tabulate(self.y, bounds, as_tolerance(tie_tolerance))
+        weights = None if self.weights is None else self.weights[table.order]
+        return table.levels, marginal_masses(table.first, table.last, weights, len(table.levels))
+
+    def in_float32(self, bounds: Bounds, tie_tolerance: float) -> "Outcomes":
+        """Merge the levels that float32 cannot tell apart, and say so."""
+        low = ends(self.y)[0]
+        if low.dtype == torch.float32 or (low.dtype == torch.int64 and low.abs().max() <= 2**24):
+            return self
+        rounded = self._replace(y=self.y.float())
+        before = len(self.marginal(bounds, tie_tolerance)[0])
+        remedy = "Subtract a constant from y, or compute in float64."
+        try:
+            after = len(rounded.marginal(bounds, tie_tolerance)[0])
+        except ValueError:
+            after = 1
+        if after < 2 or (ends(rounded.y)[0].isinf() & ~low.isinf()).any():
+            raise ValueError(f"y: float32 cannot tell its {before:,} levels apart. {remedy}")
+        if after < before:
+            warn(
+                f"y: float32 merges its {before:,} levels into {after:,}. If that matters: {remedy}"
+            )
+        return rounded
 
 
-def marginal(
-    y: Any, bounds: Any, weights: Any, tie_tolerance: float, distributed: bool
-) -> tuple[Levels, Tensor]:
-    """The outcome's levels, and the probability of each."""
-    bounds = as_bounds(bounds, outcome_labels(y))
-    outcome = as_training_outcome(y)
-    require_float64(outcome.device, MPS_REMEDY)
-    if weights is not None:
-        weights = as_weights(weights, len(outcome), outcome.device)
+def read_outcomes(y: Any, weights: Any, mask: Any, distributed: bool) -> Outcomes:
+    """Outcomes of any shape as rows, less those that are masked or have no weight."""
     if distributed:
-        outcome = _gather_outcome(outcome)
-        weights = None if weights is None else _gather(weights)
+        found = _from_every_process(y, weights, mask)
+    else:
+        found = _counted_rows(y, weights, mask)
+    return found._replace(y=as_training_outcome(found.y))
+
+
+def _counted_rows(y: Any, weights: Any, mask: Any) -> Outcomes:
+    outcome, labels = as_outcome(y), outcome_labels(y)
+    outcome = outcome[..., 0] if outcome.ndim > 1 and outcome.shape[-1] == 1 else outcome
+    home, shape = outcome.device, outcome.shape
+    device = torch.device("cpu") if lacks_float64(home) else home
+    outcome = outcome.to(device).reshape(-1)
     if weights is not None:
+        weights = as_each(weights, "weights", shape).to(device).reshape(-1)
+    if mask is not None:
+        kept = as_mask(mask, shape).to(device).reshape(-1)
+        outcome, weights = outcome[kept], None if weights is None else weights[kept]
+    if weights is not None:
+        weights = as_weights(weights, len(outcome), device)
         outcome, weights = outcome[weights > 0], weights[weights > 0]
-    table = tabulate(outcome, bounds, as_tolerance(tie_tolerance))
-    weights = None if weights is None else weights[table.order]
-    return table.levels, marginal_masses(table.first, table.last, weights, len(table.levels))
+    if labels is not None and isinstance(outcome, Tensor) and not outcome.isnan().any():
+        outcome = outcome.long()
+    return Outcomes(outcome, weights, labels, home)
 
 
-def _gather_outcome(y: Outcome) -> Outcome:
-    return Censored(_gather(y.low), _gather(y.high)) if isinstance(y, Censored) else _gather(y)
-
-
-def _gather(values: Tensor) -> Tensor:
-    """Every process's rows, in rank order. Shards may differ in length."""
+def _from_every_process(y: Any, weights: Any, mask: Any) -> Outcomes:
+    """Every process's rows, in rank order. A fault on one process is raised on all."""
     if not (dist.is_available() and dist.is_initialized()):
         raise ValueError(
             "distributed=True needs a process group. Call torch.distributed.init_process_group "
             "first, or pass all the outcomes and leave distributed off."
         )
-    lengths = [values.new_zeros(1, dtype=torch.int64) for _ in range(dist.get_world_size())]
-    dist.all_gather(lengths, values.new_full((1,), len(values), dtype=torch.int64))
-    own = values.new_zeros(int(torch.cat(lengths).max()))
-    own[: len(values)] = values
-    shards = [torch.empty_like(own) for _ in lengths]
-    dist.all_gather(shards, own)
-    return torch.cat([shard[: int(n)] for shard, n in zip(shards, lengths, strict=True)])
+    try:
+        own = _counted_rows(y, weights, mask)
+        sent: Any = own._replace(
+            y=own.y.cpu(), weights=None if own.weights is None else own.weights.cpu()
+        )
+    except ValueError as error:
+        sent = f"process {dist.get_rank()}: {error}"
+    # An NCCL group cannot carry host tensors.
+    group, shards = dist.new_group(backend="gloo"), [sent] * dist.get_world_size()
+    try:
+        dist.all_gather_object(shards, sent, group)
+    finally:
+        dist.destroy_process_group(group)
+    if faults := [shard for shard in shards if isinstance(shard, str)]:
+        raise ValueError(faults[0])
+    shards = [shard for shard in shards if len(shard.y)] or shards
+    if any(shard.labels != shards[0].labels for shard in shards):
+        raise ValueError("y has other categories on another process. Declare the same ones on all.")
+    device = own.y.device
+    low, high = (_joined([ends(shard.y)[side] for shard in shards]).to(device) for side in (0, 1))
+    pooled = Censored(low, high) if any(isinstance(s.y, Censored) for s in shards) else low
+    if any(shard.weights is not None for shard in shards):
+        each = [torch.ones_like(ends(s.y)[0]) if s.weights is None else s.weights for s in shards]
+        weights = torch.cat([part.double() for part in each]).to(device)
+    else:
+        weights = None
+    return Outcomes(pooled, weights, shards[0].labels, own.device)
+
+
+def _joined(parts: list[Tensor]) -> Tensor:
+    # The coarser precision wins, as it does wherever outcomes meet.
+    coarse = any(part.dtype == torch.float32 for part in parts)
+    return torch.cat([part.float() for part in parts] if coarse else parts)

@@ -8,14 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchcpm.distributions import SmoothDistribution
+from torchcpm.distributions import CountDistribution, SmoothDistribution
 from torchcpm.distributions.spline import MonotoneSpline
-from torchcpm.heads.base import Head
-from torchcpm.heads.marginal import marginal
-from torchcpm.inputs.arrays import as_tensor
+from torchcpm.heads.base import Head, choose_compute_dtype
+from torchcpm.heads.marginal import read_outcomes
+from torchcpm.heads.support import Support
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
-from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_outcome, outcome_labels
+from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_bounds, beyond_bounds
 
 
 class SmoothCPMHead(Head):
@@ -48,14 +48,20 @@ class SmoothCPMHead(Head):
         conditioning: str = "shift",
         tie_tolerance: float = TIE_TOLERANCE,
         distributed: bool = False,
+        mask: Any = None,
+        compute_dtype: torch.dtype | None = None,
+        support: Any = None,
+        counts: bool = False,
     ) -> "SmoothCPMHead":
-        """A head that gives a smoothed marginal distribution of ``y`` (n,) at eta = 0.
+        """A head that gives a smoothed marginal distribution of ``y`` at eta = 0.
 
         It takes the arguments of :meth:`CPMHead.from_outcomes`, and:
 
         Args:
             knots: The most knots to place at quantiles of ``y``. Ties and ``max_levels`` lower it.
-            conditioning: Also ``"full"``, where eta (n, in_features) sets the shape of A(y | x).
+            support: (low, high), either of which may be None: no outcome lies outside. A limit
+                that some of ``y`` equals is an atom, which has a mass of its own.
+            counts: Put all the mass on whole numbers, from 0 unless ``support`` says otherwise.
 
         Example:
             >>> torchcpm.SmoothCPMHead.from_outcomes(torch.arange(99.0), knots=3).levels.tolist()
@@ -64,26 +70,25 @@ class SmoothCPMHead(Head):
         for name, count in (("knots", knots), ("max_levels", max_levels)):
             if count is not None and not (isinstance(count, numbers.Integral) and count >= 2):
                 raise ValueError(f"{name} is {count!r}. Use a whole number, at least 2.")
-        levels, masses = marginal(y, bounds, weights, tie_tolerance, distributed)
-        values = levels.values.double()
-        # A level's mass lies around it, except that censored mass lies wholly beyond it.
-        above = masses.cumsum(0)
-        cdf = above - masses / 2
-        if levels.open_below:
-            cdf[0] = above[0]
-        if levels.open_above:
-            cdf[-1] = above[-2]
+        found = read_outcomes(y, weights, mask, distributed)
+        compute_dtype = choose_compute_dtype(compute_dtype, found.device)
+        support = Support.read(found.y, as_bounds(bounds, found.labels), support, bool(counts))
+        levels, masses = found.marginal(support.heaps, tie_tolerance)
+        values, cdf = support.knot_candidates(levels, masses)
         kept = _knot_levels(values, cdf, min(knots, max_levels or knots))
+        if compute_dtype == torch.float32 and levels.values.dtype != torch.float32:
+            _require_resolution(values[kept])
         start = Cutpoints.from_probabilities(get_link(link), cdf[kept])
-        values = levels.values if levels.values.is_floating_point() else values
-        return cls(
-            replace(levels, values=values[kept]), start, link, conditioning, outcome_labels(y)
-        )
+        dtype = levels.values.dtype if levels.values.is_floating_point() else torch.float64
+        levels = replace(levels, values=values[kept].to(dtype))
+        further = {"support": list(support.limits), "counts": support.counts}
+        head = cls(levels, start, link, conditioning, found.labels, further)
+        return head._placed(found.device, compute_dtype)
 
     @property
     def has_mean(self) -> bool:
         """False if an end of the outcome is censored, or the link's tails are too heavy."""
-        return super().has_mean and self.link.finite_mean
+        return super().has_mean and (self.link.finite_mean or None not in self.support)
 
     def transformation(self, y: Any) -> Tensor:
         """A(y), in y's shape, before the network changes its scale or shape.
@@ -95,28 +100,64 @@ class SmoothCPMHead(Head):
             >>> bool(head.transformation([-5.0, 2.0, 9.0]).diff().gt(0).all())
             True
         """
-        y = as_tensor(as_outcome(y, labels=self.labels), "y").to(self.shift.device)
-        height = MonotoneSpline(self.levels.double(), self._cutpoints()).evaluate(y.double())[0]
+        y = self._as_values(y)
+        under, over = beyond_bounds(y, self._poles, 0.0)
+        inside = torch.where(under | over, self.levels[0], y).to(self.compute_dtype)
+        height = self._spline(None).evaluate(inside)[0]
         height = height.masked_fill(self._levels().beyond_censoring(y), torch.nan)
+        floor, ceiling = self.support
+        under = under if floor is None else under | (y < floor)
+        over = over if ceiling is None else y >= ceiling
+        height = height.masked_fill(under, -torch.inf).masked_fill(over, torch.inf)
         return height.to(self._result_dtype(self.shift))
+
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        lower, upper = (
+            is_open and (limit is None or limit != heap)
+            for is_open, limit, heap in zip(
+                self._open, self.support, self._settings["bounds"], strict=True
+            )
+        )
+        return lower, upper
+
+    def _spline(self, shape: Tensor | None) -> MonotoneSpline:
+        return MonotoneSpline(
+            self.levels.to(self.compute_dtype), self._cutpoints(shape), self._poles
+        )
 
     def _distribution(
         self, eta: Tensor, log_scale: Tensor | None, shape: Tensor | None, dtype: torch.dtype
     ) -> SmoothDistribution:
-        spline = MonotoneSpline(self.levels.double(), self._cutpoints(shape))
-        value_dtype = torch.promote_types(dtype, self._outcome_dtype)
-        return SmoothDistribution(
-            self.link, spline, self._limits, eta, log_scale, dtype, value_dtype
+        kind = CountDistribution if self.counts else SmoothDistribution
+        dtypes = dtype, torch.promote_types(dtype, self._outcome_dtype)
+        return kind(
+            self.link, self._spline(shape), self._limits, eta, log_scale, *dtypes, self._atoms
         )
 
     def _adopt(self, settings: dict[str, Any]) -> None:
         super()._adopt(settings)
-        lower, upper = self.bounds
+        self.support: Bounds = tuple(settings["support"])
+        self.counts: bool = settings["counts"]
+        ends = Support(self.support, self.bounds, self.counts)
+        self.bounds, self._atoms, self._poles = ends.censoring, ends.atoms, ends.poles
+        lower, upper = (
+            b if a is None else a for a, b in zip(self._atoms, self.bounds, strict=True)
+        )
         if self._outcome_dtype == torch.float32:
             # An outcome that equals a bound in float32 stays censored when cast to float64.
             lower = None if lower is None else max(lower, float(np.float32(lower)))
             upper = None if upper is None else min(upper, float(np.float32(upper)))
         self._limits: Bounds = lower, upper
+
+
+def _require_resolution(knots: Tensor) -> None:
+    size = knots.abs()
+    if (knots.diff() < 16 * torch.finfo(torch.float32).eps * size[1:].maximum(size[:-1])).any():
+        raise ValueError(
+            "y: float32 has too few digits for outcomes this large and this close together. "
+            "Subtract a constant from y, or compute in float64."
+        )
 
 
 def _knot_levels(values: Tensor, cdf: Tensor, count: int) -> Tensor:

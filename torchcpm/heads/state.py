@@ -1,8 +1,4 @@
-"""A head's saved state: tensors only.
-
-Its constants are float64 buffers, kept from casts by the head. Integer buffers would be safe from
-casts, but weight averaging puts them through float32.
-"""
+"""A head's saved state: tensors only."""
 
 import json
 from typing import Any
@@ -10,8 +6,17 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 OUTCOME_DTYPES = {"float32": torch.float32, "float64": torch.float64, "int64": torch.int64}
+CONSTANTS = ("settings", "level_values", "start")
+# The settings that version 1 lacks.
+_VERSION_1 = {
+    "compute": "float64",
+    "gaps": "exp",
+    "binned": False,
+    "support": [None, None],
+    "counts": False,
+}
 
 
 def as_constant(values: Tensor) -> Tensor:
@@ -21,17 +26,19 @@ def as_constant(values: Tensor) -> Tensor:
     return values if huge else values.double()
 
 
-def require_uncast(constant: Tensor) -> None:
-    if constant.dtype not in (torch.float64, torch.int64):
+def require_uncast(constant: Tensor, dtype: torch.dtype) -> None:
+    if constant.dtype not in (dtype, torch.float64, torch.int64):
         raise ValueError(
             f"The head's levels were cast to {constant.dtype}, which merges them. Leave its "
-            "buffers in float64; head.half() and head.to(dtype) do."
+            f"buffers in {dtype}; head.half() and head.to(dtype) do."
         )
 
 
 def encode_settings(settings: dict[str, Any], device: torch.device) -> Tensor:
     text = json.dumps({"version": FORMAT_VERSION, **settings})
-    return torch.tensor(list(text.encode()), dtype=torch.float64, device=device)
+    return torch.tensor(
+        list(text.encode()), dtype=OUTCOME_DTYPES[settings["compute"]], device=device
+    )
 
 
 def decode_settings(encoded: Tensor) -> dict[str, Any]:
@@ -45,7 +52,29 @@ def decode_settings(encoded: Tensor) -> dict[str, Any]:
             f"state_dict: the head has format {version}, and this torchcpm reads up to "
             f"{FORMAT_VERSION}. Upgrade torchcpm."
         )
-    return dict(settings)
+    return {**_VERSION_1, **settings}
+
+
+def default_settings() -> dict[str, Any]:
+    return {**_VERSION_1, "gaps": "softplus"}
+
+
+def in_float32(
+    settings: dict[str, Any], levels: Tensor, start: Tensor
+) -> tuple[dict[str, Any], dict[str, Tensor]]:
+    """A head's settings and constants for computing in float32."""
+    narrow = levels.float()
+    merged = int(((narrow.diff() <= 0) & (levels.diff() > 0)).sum())
+    if merged or not narrow.isfinite().all():
+        raise ValueError(
+            f"float32 cannot tell {max(merged, 1):,} of the head's {len(levels):,} levels from "
+            "their neighbours. Build it with from_outcomes(y, compute_dtype=torch.float32), which "
+            "merges them, or subtract a constant from y."
+        )
+    whole = settings["dtype"] == "int64" and bool(levels.abs().max() <= 2**24)
+    settings = {**settings, "compute": "float32", "dtype": "int64" if whole else "float32"}
+    encoded = encode_settings(settings, levels.device)
+    return settings, {"settings": encoded, "level_values": narrow, "start": start.float()}
 
 
 def resize_to_match(module: nn.Module, state: dict[str, Tensor], prefix: str) -> None:
@@ -53,7 +82,6 @@ def resize_to_match(module: nn.Module, state: dict[str, Tensor], prefix: str) ->
     for name, buffer in list(module.named_buffers(recurse=False)):
         if prefix + name in state:
             saved = state[prefix + name]
-            require_uncast(saved)
             setattr(module, name, buffer.new_zeros(saved.shape, dtype=saved.dtype))
     for name, parameter in module.named_parameters(recurse=False):
         shape = state.get(prefix + name, parameter).shape

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from torchcpm.distributions import StepDistribution
-from torchcpm.heads.base import Head
-from torchcpm.heads.marginal import marginal
-from torchcpm.inputs.arrays import as_tensor
-from torchcpm.likelihood import Cutpoints
+from torchcpm.heads.base import Head, choose_compute_dtype
+from torchcpm.heads.marginal import read_outcomes
+from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link, get_link
-from torchcpm.outcomes import TIE_TOLERANCE, as_outcome, outcome_labels
+from torchcpm.outcomes import TIE_TOLERANCE, as_bounds
 from torchcpm.outcomes.levels import Levels
+
+_MOST_FULL_LEVELS = 256
 
 
 class CPMHead(Head):
@@ -29,7 +30,7 @@ class CPMHead(Head):
     """
 
     kind = "step"
-    conditionings = ("shift", "scale")
+    conditionings = ("shift", "scale", "full")
 
     @classmethod
     def from_outcomes(
@@ -43,30 +44,49 @@ class CPMHead(Head):
         conditioning: str = "shift",
         tie_tolerance: float = TIE_TOLERANCE,
         distributed: bool = False,
+        mask: Any = None,
+        compute_dtype: torch.dtype | None = None,
     ) -> "CPMHead":
         """A head that gives the marginal distribution of ``y`` at eta = 0.
 
         Args:
-            y: (n,) training outcomes: numbers, ordered categories or ``Censored``.
+            y: Training outcomes of any shape: numbers, ordered categories or ``Censored``.
             link: logit, probit, cloglog, loglog, cauchit, or a :class:`~torchcpm.Link`.
             bounds: (L, U); Y <= L and Y >= U are censored. Either may be None.
             max_levels: Bin by quantile into at most this many levels.
-            weights: (n,) frequency weights.
-            conditioning: ``"shift"``, or ``"scale"`` for eta (n, 2): a shift and a log scale.
+            weights: Frequency weights, in y's shape.
+            conditioning: ``"shift"``; ``"scale"`` for eta (..., 2), a shift and a log scale; or
+                ``"full"``, where eta (..., K) also stretches each gap between cutpoints.
             tie_tolerance: Floats within this relative distance are one level.
             distributed: Pool ``y`` over all processes, when each holds only its own shard.
+            mask: True where an outcome counts; the others may hold anything.
+            compute_dtype: ``torch.float32`` needs no float64 anywhere. The default is float64,
+                except on MPS.
 
         Example:
             >>> torchcpm.CPMHead.from_outcomes([1, 2, 3, 9], bounds=(None, 5)).levels.tolist()
             [1, 2, 3, 5]
         """
-        levels, masses = marginal(y, bounds, weights, tie_tolerance, distributed)
+        found = read_outcomes(y, weights, mask, distributed)
+        bounds = as_bounds(bounds, found.labels)
+        compute_dtype = choose_compute_dtype(compute_dtype, found.device)
+        if compute_dtype == torch.float32:
+            found = found.in_float32(bounds, tie_tolerance)
+        levels, masses = found.marginal(bounds, tie_tolerance)
         cdf = masses.cumsum(0)
         if max_levels is not None:
             kept = _quantile_bins(levels, masses, max_levels)
             levels, cdf = levels.subset(kept), cdf[kept]
+        if conditioning == "full" and len(levels) > _MOST_FULL_LEVELS:
+            raise ValueError(
+                f"conditioning='full' needs many rows a level, and y has {len(levels):,} levels; "
+                f"the limit is {_MOST_FULL_LEVELS}. Pass max_levels=, or use SmoothCPMHead."
+            )
         start = Cutpoints.from_probabilities(get_link(link), cdf[:-1])
-        return cls(levels, start, link, conditioning, outcome_labels(y))
+        head = cls(
+            levels, start, link, conditioning, found.labels, {"binned": len(levels) < len(masses)}
+        )
+        return head._placed(found.device, compute_dtype)
 
     def transformation(self, y: Any) -> Tensor:
         """A(y), in y's shape: infinite outside the levels, NaN beyond a censored end.
@@ -75,16 +95,20 @@ class CPMHead(Head):
             >>> torchcpm.CPMHead.from_outcomes([1, 2]).transformation([0, 1, 2]).tolist()
             [-inf, 0.0, inf]
         """
-        y = as_tensor(as_outcome(y, labels=self.labels), "y").to(self.shift.device)
+        y = self._as_values(y)
         levels = self._levels()
-        height = self._cutpoints().padded()[levels.edge_at(y)]
+        height = pick(self._cutpoints().padded(), levels.edge_at(y))
         unknown = levels.beyond_censoring(y) | y.isnan()
         return height.masked_fill(unknown, torch.nan).to(self._result_dtype(self.shift))
 
     def _distribution(
         self, eta: Tensor, log_scale: Tensor | None, shape: Tensor | None, dtype: torch.dtype
     ) -> StepDistribution:
-        return StepDistribution(self.link, self._levels(), self._cutpoints(), eta, log_scale, dtype)
+        cutpoints = self._cutpoints(shape)
+        dist = StepDistribution(self.link, self._levels(), cutpoints, eta, log_scale, dtype)
+        dist.exhaustive = self.labels is not None and not self._settings["binned"]
+        dist.huge = self.level_values.dtype == torch.int64
+        return dist
 
 
 def _quantile_bins(levels: Levels, masses: Tensor, most: int) -> Tensor:

@@ -32,7 +32,7 @@ def lbfgs(problem: Problem, start: Point, report: Report | None = None) -> Solut
     device, p = problem.Z.device, len(problem.Z)
     cells = torch.arange(problem.cells, device=device)
     levels = Levels(cells, False, False, (None, None), 0.0)
-    head = CPMHead(levels, start.cutpoints, problem.link).double()
+    head = CPMHead(levels, start.cutpoints, problem.link, further_settings={"gaps": "exp"}).double()
     y: Outcome = problem.first
     if problem.spans_cells:
         y = Censored.unchecked(problem.first.double() - 1, problem.last.double())

@@ -1,0 +1,69 @@
+"""A head's negative log-likelihood, for outcomes of any shape. Nothing here waits for a device."""
+
+import math
+from typing import Any, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcpm.distributions import OutcomeDistribution
+from torchcpm.inputs.arrays import as_each, as_mask, as_tensor
+from torchcpm.outcomes import Censored, Outcome, ends
+
+
+class Counted(NamedTuple):
+    """Each cell's weight, zero where masked, and the cells that have none. None if all count."""
+
+    weights: Tensor | None
+    ignored: Tensor | None
+
+    @classmethod
+    def read(cls, weights: Any, mask: Any, y: Outcome, dtype: torch.dtype) -> "Counted":
+        if weights is not None:
+            weights = as_each(weights, "weights", y.shape, dtype).to(y.device, dtype)
+            weights = weights.masked_fill(weights < 0, torch.nan)
+        if mask is not None:
+            kept = as_mask(mask, y.shape).to(y.device)
+            weights = kept.to(dtype) if weights is None else weights.masked_fill(~kept, 0)
+        return cls(weights, None if weights is None else weights == 0)
+
+    def outcomes(self, y: Outcome, harmless: Tensor) -> Outcome:
+        """Masking only the result would leave NaN in the gradient, so the inputs are replaced."""
+        if self.ignored is None:
+            return y
+        if isinstance(y, Censored):
+            low, high = (
+                y.low.masked_fill(self.ignored, -math.inf),
+                y.high.masked_fill(self.ignored, math.inf),
+            )
+            return Censored.unchecked(low, high)
+        return torch.where(self.ignored, harmless.to(y.dtype), y)
+
+    def reduce(self, loss: Tensor, reduction: str) -> Tensor:
+        if self.weights is None or self.ignored is None:
+            return (
+                loss if reduction == "none" else loss.mean() if reduction == "mean" else loss.sum()
+            )
+        loss = loss.masked_fill(self.ignored, 0) * self.weights
+        if reduction != "mean":
+            return loss if reduction == "none" else loss.sum()
+        total = self.weights.sum()
+        return loss.sum() / total.masked_fill(total == 0, 1)
+
+
+def losses(dist: OutcomeDistribution, y: Outcome, entry: Any, ignored: Tensor | None) -> Tensor:
+    """Each cell's loss; with ``entry``, given that its outcome is above that."""
+    if entry is None:
+        return dist._loss(y)
+    entry = as_tensor(entry, "entry", dist.compute_dtype).detach()
+    entry = entry.expand(y.shape) if entry.ndim == 0 else as_each(entry, "entry", y.shape)
+    low, high = ends(y)
+    dtype = torch.float32 if torch.float32 in (entry.dtype, low.dtype) else dist.compute_dtype
+    entry, low, high = (each.to(y.device, dtype) for each in (entry, low, high))
+    entry = entry if ignored is None else entry.masked_fill(ignored, -math.inf)
+    valid = entry < high
+    entry = entry.masked_fill(~valid, -math.inf)
+    if isinstance(y, Censored):
+        y = Censored.unchecked(low.maximum(entry), high)
+    seen = Censored.unchecked(entry, torch.full_like(entry, math.inf))
+    return torch.where(valid, dist._loss(y) - dist._loss(seen), torch.nan)
