@@ -4,7 +4,7 @@ python benchmarks/coverage.py [--replicates 1000]
 """
 
 import argparse
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -138,6 +138,19 @@ def scores(random: Random) -> dict[str, bool]:
     }
 
 
+def conformal(random: Random) -> dict[str, float]:
+    """The model is normal with a fixed spread; the truth is heavy-tailed, with one that varies."""
+    x = torch.from_numpy(random.normal(size=(2, 199)))
+    y = x + x.exp() * torch.from_numpy(random.standard_t(3, (2, 199)))
+    held_out, new = (torch.distributions.Normal(part, 3.0) for part in x)
+    limits = torchcpm.Conformal(held_out, y[0]).interval(new, 0.8)
+    own = new.icdf(torch.tensor([[0.1], [0.9]]))
+    return {
+        "conformal 80% interval": torchcpm.metrics.coverage(*limits, y[1]).item(),
+        "the wrong model's own": torchcpm.metrics.coverage(*own, y[1]).item(),
+    }
+
+
 def semi_structured(seed: int) -> dict[str, float]:
     """eta = x1 - x2 / 2 + (x1^2 - 1) + 2 sin(x3), with a network that sees all three."""
     torch.manual_seed(seed)
@@ -157,7 +170,7 @@ def semi_structured(seed: int) -> dict[str, float]:
     return dict(zip(["beta1", "beta2", "raw weight 1", "raw weight 2"], values, strict=True))
 
 
-STUDIES: list[Callable[[Random], dict[str, bool]]] = [
+STUDIES: list[Callable[[Random], Mapping[str, float]]] = [
     bands,
     contrasts,
     detection_limits,
@@ -165,6 +178,7 @@ STUDIES: list[Callable[[Random], dict[str, bool]]] = [
     clusters,
     sparse_cells,
     scores,
+    conformal,
 ]
 
 

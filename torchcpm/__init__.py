@@ -7,8 +7,12 @@ import importlib
 from types import ModuleType
 
 from torchcpm import legacy
+from torchcpm import metrics as metrics
 from torchcpm.datasets import load_nhanes
 from torchcpm.distributions import (
+    CategoryDistribution,
+    Conformal,
+    CountDistribution,
     EnsembleDistribution,
     OutcomeDistribution,
     SmoothDistribution,
@@ -24,8 +28,11 @@ __version__ = "0.1.0"
 
 __all__ = [
     "CPMHead",
+    "CategoryDistribution",
     "Censored",
+    "Conformal",
     "ConvergenceWarning",
+    "CountDistribution",
     "EnsembleDistribution",
     "Fit",
     "Head",

@@ -1,8 +1,19 @@
 """Predictive distributions."""
 
 from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.distributions.categories import CategoryDistribution
+from torchcpm.distributions.conformal import Conformal
+from torchcpm.distributions.counts import CountDistribution
 from torchcpm.distributions.ensemble import EnsembleDistribution
 from torchcpm.distributions.smooth import SmoothDistribution
 from torchcpm.distributions.step import StepDistribution
 
-__all__ = ["EnsembleDistribution", "OutcomeDistribution", "SmoothDistribution", "StepDistribution"]
+__all__ = [
+    "CategoryDistribution",
+    "Conformal",
+    "CountDistribution",
+    "EnsembleDistribution",
+    "OutcomeDistribution",
+    "SmoothDistribution",
+    "StepDistribution",
+]
