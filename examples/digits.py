@@ -7,6 +7,7 @@ from pathlib import Path
 
 import lightning
 import torch
+from lightning.pytorch.loggers import CSVLogger
 from sklearn.datasets import load_digits
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset, random_split
@@ -29,7 +30,13 @@ def main(folder: Path = Path("runs/digits"), epochs: int = 8) -> dict[str, float
         *(nn.Flatten(), nn.Dropout(0.1), torchcpm.mlp(32 * 3 * 3, [32])),
     )
     model = CPMModule(backbone, head, lr=0.01, decay_steps=20 * epochs)
-    trainer = lightning.Trainer(max_epochs=epochs, accelerator="cpu", default_root_dir=folder)
+    trainer = lightning.Trainer(
+        max_epochs=epochs,
+        logger=CSVLogger(folder),
+        default_root_dir=folder,
+        limit_val_batches=0,
+        log_every_n_steps=10,
+    )
     trainer.fit(model, DataLoader(train, 64, shuffle=True))
     (scores,) = trainer.test(model, DataLoader(test, 256))
 

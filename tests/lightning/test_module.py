@@ -1,4 +1,3 @@
-import lightning
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,23 +10,6 @@ from tests.support import censor, close, simulate
 from torchcpm.lightning import CPMModule, TableDataModule, TabularCPM
 
 X, Y = simulate(400)
-
-
-@pytest.fixture
-def trainer(device):
-    def trainer(max_epochs=1, **options):
-        return lightning.Trainer(
-            max_epochs=max_epochs,
-            accelerator=device.type,
-            devices=1,
-            logger=False,
-            enable_checkpointing=False,
-            enable_progress_bar=False,
-            enable_model_summary=False,
-            **options,
-        )
-
-    return trainer
 
 
 def loader(*columns, size=64):
@@ -60,9 +42,12 @@ def test_censoring_weights_and_offsets_reach_the_exact_fit(trainer):
     y, weights, offset = censor(Y, "right"), 1 + X[:, 0], X[:, 1] ** 2 / 4
     model = module(y, lr=0.05, weight_decay=0, decay_steps=150)
     rows = TensorDataset(X.float(), y, weights, offset)
-    trainer(150).fit(model, DataLoader([rows[:]], batch_size=None))
+    trainer(150, limit_val_batches=0).fit(model, DataLoader([rows[:]], batch_size=None))
     close(model.backbone.weight[0], torchcpm.fit(X, y, weights=weights, offset=offset).beta, 0.01)
-    assert list(trainer().test(model, DataLoader(rows, 64), verbose=False)[0]) == ["test_nll"]
+    (scores,) = trainer().test(model, DataLoader(rows, 64), verbose=False)
+    assert list(scores) == ["test_nll", "test_concordance", "test_integrated_brier"]
+    eta = model.backbone(X.float())[:, 0].detach() + offset
+    close(scores["test_concordance"], torchcpm.metrics.concordance(eta, y, weights), 1e-4)
 
 
 def test_the_head_gets_no_weight_decay():
@@ -84,7 +69,7 @@ def test_mixed_precision_trains_and_true_half_precision_is_refused(trainer, kind
 
 
 def test_a_checkpoint_loads_without_the_training_outcomes(trainer, tmp_path):
-    model, run = module(Y, lr=0.02), trainer()
+    model, run = module(Y, lr=0.02), trainer(limit_val_batches=0)
     run.fit(model, loader(X.float(), Y))
     run.save_checkpoint(tmp_path / "run.ckpt")
     for head in ({}, {"head": torchcpm.CPMHead.from_outcomes([1, 2])}):
@@ -139,12 +124,12 @@ def test_a_run_on_a_shuffling_loader_resumes_exactly(trainer, tmp_path):
         torch.manual_seed(seed)
         model = CPMModule(torchcpm.mlp(2, [8], dropout=0.2), torchcpm.CPMHead.from_outcomes(Y))
         shuffled, run = DataLoader(TensorDataset(X.float(), Y), 64, shuffle=True), trainer(epochs)
-        run.callbacks.append(ModelCheckpoint(tmp_path, str(epochs)))
+        run.callbacks.append(ModelCheckpoint(tmp_path / f"{epochs}-{seed}", "last"))
         run.fit(model, shuffled, loader(X.float(), Y), ckpt_path=path, weights_only=True)
         return torch.nn.utils.parameters_to_vector(model.parameters())
 
     train(2, 0)
-    close(train(4, 1, tmp_path / "2.ckpt"), train(4, 0), 1e-6)
+    close(train(4, 1, tmp_path / "2-0/last.ckpt"), train(4, 0), 1e-6)
 
 
 def test_another_table_is_coded_by_the_models_own_categories(trainer, frame):
@@ -187,7 +172,7 @@ def test_a_linear_table_model_matches_the_exact_fit(trainer, frame):
         **options,
     )
     model = TabularCPM([], lr=0.05, weight_decay=0, decay_steps=150)
-    trainer(150).fit(model, tables)
+    trainer(150, limit_val_batches=0).fit(model, tables)
     exact = torchcpm.fit_formula("Censored.from_events(y, seen) ~ a + b", frame, **options)
     close(model.coefficients(tables), exact.beta, 0.005)
     close(

@@ -6,14 +6,18 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
 
+from torchcpm.backend import lacks_float64
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
-from torchcpm.inputs.arrays import as_vector
-from torchcpm.outcomes import Outcome, as_outcome_rows, beyond_bounds, ends
-
-_RANDOM_STATE = "torchcpm_random_state"
+from torchcpm.heads.loss import Counted
+from torchcpm.inputs.arrays import as_each
+from torchcpm.lightning import checkpoints
+from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
+from torchcpm.lightning.scores import EpochScores
+from torchcpm.outcomes import Censored
 
 
 class BaseModule(lightning.LightningModule):
@@ -26,14 +30,25 @@ class BaseModule(lightning.LightningModule):
         self, lr: float, weight_decay: float, decay_steps: int | None, quantiles: Sequence[float]
     ) -> None:
         super().__init__()
-        self.lr, self.weight_decay, self.decay_steps = lr, weight_decay, decay_steps
+        self.lr, self.weight_decay, self.decay_steps = checkpoints.plain(
+            (lr, weight_decay, decay_steps)
+        )
         self.quantiles = [float(q) for q in quantiles]
-        self._sums: dict[str, Tensor] = {}
-        self._random_state: dict[str, Tensor] = {}
+        self._scores: dict[int, EpochScores] = {}
+        self._random_state: dict[str, Any] = {}
 
     def forward(self, x: Any, offset: Tensor | None = None) -> OutcomeDistribution:
-        """The outcome's distribution for a batch of n inputs, with optional offsets (n,)."""
-        return self.head.forward(self._eta(x, offset))
+        """The outcome's distribution for a batch of inputs, with optional offsets."""
+        return self._predictive(self._eta(x, offset))
+
+    def unpack(self, batch: Any) -> Any:
+        """Override this to turn a batch of your own into a tuple or dict that the steps read."""
+        return batch
+
+    def configure_callbacks(self) -> Any:
+        # The last hook before callbacks such as weight averaging copy the module.
+        self._prepare()
+        return []
 
     def setup(self, stage: str) -> None:
         if self.trainer.precision in ("bf16-true", "16-true"):
@@ -41,11 +56,19 @@ class BaseModule(lightning.LightningModule):
                 f"precision={self.trainer.precision!r} would round the outcomes into other "
                 "levels. Use 'bf16-mixed' or '16-mixed'."
             )
+        self._prepare()
 
-    def training_step(self, batch: Sequence[Any], batch_idx: int) -> Tensor:
-        x, y, weights, offset = _unpack(batch)
-        total = self.head.nll(self._eta(x, offset), y, weights, reduction="sum")
-        count = total.new_full((), len(y)) if weights is None else weights.sum().to(total.dtype)
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        return in_float32(batch) if self.head.compute_dtype == torch.float32 else batch
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        x, y, weights, offset, _, entry = self._read(batch)
+        total = self.head.nll(self._eta(x, offset, y.shape), y, weights, "sum", entry=entry)
+        count = (
+            total.new_full((), y.shape.numel())
+            if weights is None
+            else weights.sum().to(total.dtype)
+        )
         # DDP averages gradients, so each process must divide by the average weight of a batch.
         if self._attached and self.trainer.world_size > 1:
             count = self.trainer.strategy.reduce(count, reduce_op="mean")
@@ -54,47 +77,35 @@ class BaseModule(lightning.LightningModule):
             self.log("train_nll", loss, prog_bar=True, batch_size=len(y))
         return loss
 
-    def validation_step(
-        self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0
-    ) -> None:
-        x, y, weights, offset = _unpack(batch)
-        losses = self.head.nll(self._eta(x, offset), y, reduction="none")
-        self._add_to_mean("val_nll", losses, weights, dataloader_idx)
+    def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(batch, batch_idx, dataloader_idx, testing=False)
 
-    def test_step(self, batch: Sequence[Any], batch_idx: int, dataloader_idx: int = 0) -> None:
-        x, y, weights, offset = _unpack(batch)
-        dist = self(x, offset)
-        self._add_to_mean("test_nll", -dist.log_prob(y), weights, dataloader_idx)
-        low, high = ends(y)
-        if low is not high:
-            # Leaving out the censored rows would bias both scores, so neither is logged.
-            return
-        # Beyond a bound, the model predicts only that the outcome is censored there.
-        value = low.double()
-        for bound, beyond in zip(
-            self.head.bounds, beyond_bounds(low, self.head.bounds, 0.0), strict=True
-        ):
-            value = value if bound is None else value.masked_fill(beyond, bound)
-        self._add_to_mean("test_crps", dist.crps(value), weights, dataloader_idx)
-        lower, upper = (dist.icdf(q).float() for q in (0.05, 0.95))
-        inside = (lower <= value.float()) & (value.float() <= upper)
-        self._add_to_mean("test_coverage_90", inside, weights, dataloader_idx)
+    def test_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
+        self._score(batch, batch_idx, dataloader_idx, testing=True)
+
+    def on_validation_epoch_start(self) -> None:
+        self._scores = {}
+
+    def on_test_epoch_start(self) -> None:
+        self._scores = {}
 
     def on_validation_epoch_end(self) -> None:
-        self._log_means()
+        self._log_scores("val")
 
     def on_test_epoch_end(self) -> None:
-        self._log_means()
+        self._log_scores("test")
 
     def predict_step(
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
-        """``eta``, ``quantiles`` (n, len(quantiles)) and, where it is identified, ``mean`` (n,)."""
-        parts = batch if isinstance(batch, list | tuple) else [batch]
-        eta = self._eta(parts[0], parts[3] if len(parts) > 3 else None)
-        dist = self.head.forward(eta)
-        q = torch.tensor(self.quantiles, dtype=torch.float64, device=eta.device)
-        result = {"eta": eta, "quantiles": dist.icdf(q[:, None]).T}
+        """``eta``, ``quantiles`` (..., len(quantiles)) and, where it is identified, ``mean``."""
+        parts = as_batch(self.unpack(batch))
+        eta = self._eta(parts.x, parts.offset)
+        dist = self._predictive(eta)
+        q = dist._constant(self.quantiles).view(-1, *[1] * len(dist.batch_shape))
+        result = {"eta": eta, "quantiles": dist.icdf(q).movedim(0, -1)}
+        if dist.labels is not None and dist.has_enumerate_support:
+            result["probs"] = dist.probs
         return {**result, "mean": dist.mean} if self.head.has_mean else result
 
     def configure_optimizers(self) -> Any:
@@ -115,22 +126,18 @@ class BaseModule(lightning.LightningModule):
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
-        # Lightning does not save this, and dropout and shuffling need it to resume exactly.
-        checkpoint[_RANDOM_STATE] = {"cpu": torch.get_rng_state()}
-        if self.device.type == "cuda":
-            checkpoint[_RANDOM_STATE]["cuda"] = torch.cuda.get_rng_state(self.device)
+        shared = self._attached and self.trainer.world_size > 1
+        checkpoint[checkpoints.RANDOM_STATE] = checkpoints.random_states(self.device, shared)
+        checkpoint.update(checkpoints.plain(checkpoint))
 
     def on_fit_start(self) -> None:
         # Not at the epoch's start: by then the loader has drawn its seed.
         states, self._random_state = self._random_state, {}
-        if "cpu" in states:
-            torch.set_rng_state(states["cpu"].cpu())
-        if "cuda" in states and self.device.type == "cuda":
-            torch.cuda.set_rng_state(states["cuda"].cpu(), self.device)
+        checkpoints.restore_random_state(states, self.device, self.global_rank)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         if self._fitting:
-            self._random_state = checkpoint.get(_RANDOM_STATE, {})
+            self._random_state = checkpoint.get(checkpoints.RANDOM_STATE, {})
         if not hasattr(self, "head"):
             saved = checkpoint["state_dict"]
             own = {k.removeprefix("head."): v for k, v in saved.items() if k.startswith("head.")}
@@ -147,45 +154,79 @@ class BaseModule(lightning.LightningModule):
     def _fitting(self) -> bool:
         return self._attached and self.trainer.state.fn == "fit"
 
-    def _eta(self, x: Any, offset: Tensor | None) -> Tensor:
+    def _prepare(self) -> None:
+        if hasattr(self, "head") and lacks_float64(self.trainer.strategy.root_device):
+            self.head.use_float32()
+
+    def _read(self, batch: Any) -> Batch:
+        return with_outcomes(
+            as_batch(self.unpack(batch)), self.head.labels, self.head.compute_dtype
+        )
+
+    def _eta(self, x: Any, offset: Any, shape: torch.Size | None = None) -> Tensor:
+        """The backbone's output with the offset. ``shape`` is that of the outcomes, if known."""
         eta: Tensor = self.backbone(x)
+        bare = eta.shape[-1] != 1 if shape is None else eta.shape == shape
+        if self.head.in_features == 1 and bare and (eta.ndim > 1 or offset is not None):
+            eta = eta[..., None]
         if offset is None:
             return eta
-        eta = eta.reshape(len(eta), -1)
-        shift = eta[:, 0] + as_vector(offset, "offset", len(eta))
-        return torch.cat([shift[:, None], eta[:, 1:]], 1)
+        eta = eta[:, None] if eta.ndim == 1 else eta
+        shift = eta[..., 0] + as_each(offset, "offset", eta.shape[:-1], self.head.compute_dtype)
+        return torch.cat([shift[..., None], eta[..., 1:]], -1)
 
-    def _add_to_mean(self, name: str, values: Tensor, weights: Tensor | None, loader: int) -> None:
-        name = name if loader == 0 else f"{name}_{loader}"
-        weights = torch.ones_like(values, dtype=torch.float64) if weights is None else weights
-        sums = torch.stack([(values.double() * weights).sum(), weights.double().sum()])
-        self._sums[name] = self._sums[name] + sums if name in self._sums else sums
+    def _distribution(self, eta: Tensor) -> OutcomeDistribution:
+        dist: OutcomeDistribution = self.head(eta)
+        return dist
 
-    def _log_means(self) -> None:
-        """Means over all rows of the epoch, however batches and processes shared the weight."""
-        for name, sums in self._sums.items():
-            total, weight = self.trainer.strategy.reduce(sums, reduce_op="sum")
-            self.log(name, total / weight, prog_bar=True, sync_dist=True)
-        self._sums.clear()
+    def _predictive(self, eta: Tensor) -> OutcomeDistribution:
+        """The distribution as users see it."""
+        return self._distribution(eta)
 
+    def _losses(self, eta: Tensor, batch: Batch) -> Tensor:
+        return self.head.nll(eta, batch.y, reduction="none", mask=batch.mask, entry=batch.entry)
 
-def _unpack(batch: Sequence[Any]) -> tuple[Any, Outcome, Tensor | None, Tensor | None]:
-    if not isinstance(batch, list | tuple) or not 2 <= len(batch) <= 4:
-        raise ValueError("batch must be (x, y), (x, y, weights) or (x, y, weights, offset).")
-    x, y, weights, offset = (*batch, None, None)[:4]
-    y = as_outcome_rows(y)
-    return x, y, None if weights is None else as_vector(weights, "weights", len(y)), offset
+    def _score(self, batch: Any, batch_idx: int, loader: int, testing: bool) -> None:
+        parts, dtype = self._read(batch), self.head.compute_dtype
+        # A subclass may replace the hook that starts an epoch without calling this class's.
+        if batch_idx == 0 or loader not in self._scores:
+            self._scores[loader] = EpochScores(self._loader(loader, testing))
+        scores, y = self._scores[loader], parts.y
+        eta = self._eta(parts.x, parts.offset, y.shape)
+        weights = eta.new_ones(y.shape, dtype=dtype) if parts.weights is None else parts.weights
+        weights = scores.without_repeats(weights)
+        scores.add_mean("nll", self._losses(eta, parts._replace(mask=weights != 0)), weights)
+        # The other scores would be biased by rows that were seen only because they lasted.
+        if parts.entry is None and isinstance(y, Censored):
+            scores.add_censored(self.head, self._distribution(eta), y, weights)
+        elif parts.entry is None and testing:
+            y = Counted(weights, weights == 0).outcomes(y, self.head.levels[0])
+            scores.add_exact(self.head, self._distribution(eta), y, weights)  # type: ignore[arg-type]
+
+    def _loader(self, index: int, testing: bool) -> Any:
+        if not self._attached or self.trainer.world_size == 1:
+            return None
+        loaders = self.trainer.test_dataloaders if testing else self.trainer.val_dataloaders
+        return CombinedLoader(loaders).flattened[index]
+
+    def _log_scores(self, stage: str) -> None:
+        scores, self._scores = self._scores, {}
+        for loader, each in scores.items():
+            for name, value in each.results(self.trainer).items():
+                name = f"{stage}_{name}" + (f"_{loader}" if loader else "")
+                self.log(name, value, prog_bar=True, sync_dist=True)
 
 
 class CPMModule(BaseModule):
     """A backbone that gives eta, and a head that makes it a distribution.
 
-    Batches are ``(x, y)``, ``(x, y, weights)`` or ``(x, y, weights, offset)``, where y (n,) may
-    be ``Censored``. It logs ``train_nll``, ``val_nll`` and ``test_nll``, and for plain outcomes
-    ``test_crps`` and ``test_coverage_90``.
+    A batch is ``(x, y)``, ``(x, y, weights)`` or ``(x, y, weights, offset)``; or a dict of ``x``,
+    ``y`` and any of ``weights``, ``offset``, ``mask`` and ``entry``. Without an ``x``, the
+    backbone gets the dict less ``y``. For any other form, override :meth:`unpack`. It logs
+    ``train_nll``, ``val_nll``, ``test_nll``, and the metrics that suit the outcome.
 
     Args:
-        backbone: x -> eta, (n,) or (n, head.in_features).
+        backbone: x -> eta, (..., head.in_features), for outcomes (...).
         head: Any :class:`~torchcpm.Head`. ``load_from_checkpoint`` rebuilds it if left out.
         lr, weight_decay: For AdamW.
         decay_steps: Lower the learning rate along a cosine over this many steps.
@@ -208,12 +249,19 @@ class CPMModule(BaseModule):
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
     ) -> None:
         super().__init__(lr, weight_decay, decay_steps, quantiles)
+        # Lightning compares this frame's arguments with the dict, which an array cannot take.
+        lr, weight_decay, decay_steps, quantiles = (
+            self.lr,
+            self.weight_decay,
+            self.decay_steps,
+            self.quantiles,
+        )
         self.save_hyperparameters(
             {
                 "lr": float(lr),
                 "weight_decay": float(weight_decay),
                 "decay_steps": None if decay_steps is None else int(decay_steps),
-                "quantiles": self.quantiles,
+                "quantiles": quantiles,
             }
         )
         self.backbone = backbone

@@ -1,0 +1,74 @@
+"""The forms that a batch may take."""
+
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import torch
+from lightning_utilities import apply_to_collection
+from torch import Tensor
+
+from torchcpm.heads.loss import Counted
+from torchcpm.outcomes import Censored, Outcome, as_outcome, as_outcome_cells
+
+
+class Batch(NamedTuple):
+    """The backbone's input ``x``, and the arguments of ``Head.nll``; ``offset`` joins the shift."""
+
+    x: Any
+    y: Any = None
+    weights: Any = None
+    offset: Any = None
+    mask: Any = None
+    entry: Any = None
+
+
+def as_batch(batch: Any) -> Batch:
+    if isinstance(batch, Batch):
+        return batch
+    if isinstance(batch, Mapping):
+        x = batch["x"] if "x" in batch else {k: v for k, v in batch.items() if k != "y"}
+        return Batch(x, *(batch.get(name) for name in Batch._fields[1:]))
+    if not isinstance(batch, list | tuple):
+        return Batch(batch)
+    if not 1 <= len(batch) <= 4:
+        raise _malformed()
+    return Batch(*batch)
+
+
+def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) -> Batch:
+    """The batch with y checked, its mask folded into its weights, and padded inputs finite."""
+    if batch.y is None:
+        raise _malformed()
+    y: Outcome = as_outcome(batch.y, "y", labels, dtype)
+    y = as_outcome_cells(y, y.shape[:-1] if y.ndim > 1 and y.shape[-1] == 1 else y.shape)
+    weights, ignored = Counted.read(batch.weights, batch.mask, y, dtype)
+    x = batch.x
+    if ignored is not None and isinstance(x, Tensor) and x.is_floating_point():
+        # A zero gradient times a NaN input would still be NaN in the backbone's weights.
+        x = torch.where(_padding_of(x, ignored) & ~x.isfinite(), 0, x)
+    return batch._replace(x=x, y=y, weights=weights, mask=None)
+
+
+def in_float32(batch: Any) -> Any:
+    """A batch that a device without float64 can take."""
+    return apply_to_collection(
+        batch,
+        (Tensor, Censored),
+        lambda each: each.float() if each.dtype == torch.float64 else each,
+    )
+
+
+def _padding_of(x: Tensor, ignored: Tensor) -> Tensor:
+    """The ignored cells, lined up with an input whose channels come last or second."""
+    if x.shape[: ignored.ndim] == ignored.shape:
+        return ignored.reshape(*ignored.shape, *[1] * (x.ndim - ignored.ndim))
+    if (x.shape[0], *x.shape[2:]) == ignored.shape:
+        return ignored[:, None]
+    return ignored.new_zeros(())
+
+
+def _malformed() -> ValueError:
+    return ValueError(
+        "batch must be (x, y), (x, y, weights), (x, y, weights, offset), or a dict with 'y'. For "
+        "any other form, override the module's unpack()."
+    )
