@@ -36,7 +36,9 @@ def read(path: str | os.PathLike[str], kind: str, version: int, device: torch.de
             document = json.loads(archive.read(_DOCUMENT))
             found = document["format"], int(document["version"])
         if found[0] != kind:
-            raise ValueError(f"{path} holds a {found[0]!r}, not a {kind}. Pass a saved fit.")
+            raise ValueError(
+                f"{path} holds a {found[0]!r}, not a {kind}. Open it with what saved it."
+            )
         if found[1] > version:
             raise ValueError(
                 f"{path} has the newer format {found[1]}, and this torchcpm reads up to {version}. "
@@ -46,9 +48,11 @@ def read(path: str | os.PathLike[str], kind: str, version: int, device: torch.de
             return _decode(document["content"], archive, device)
 
 
-def holds_document(path: str | os.PathLike[str]) -> bool:
+def kind_of(path: str | os.PathLike[str]) -> str | None:
+    """None for a zip file of another sort, such as a checkpoint."""
     with damage_reported(path), zipfile.ZipFile(path) as archive:
-        return _DOCUMENT in archive.namelist()
+        ours = _DOCUMENT in archive.namelist()
+        return str(json.loads(archive.read(_DOCUMENT))["format"]) if ours else None
 
 
 def can_hold(value: Any) -> bool:

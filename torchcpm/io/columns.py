@@ -19,7 +19,12 @@ from torchcpm.outcomes.censored import LAB_RESULT, Censored
 MAX_CATEGORIES = 1_000
 # Text that has many values like these is a measurement in disguise.
 _MEASUREMENT = re.compile(r"[<>≤≥=~$€£ ]*[-+]?\d[\d.,]*(\s*[%€]|\s+\S{1,8})?|\d+[-/.]\d+[-/.]\d+.*")
-_FEW_CATEGORIES = 12
+FEW_CATEGORIES = 12
+
+
+def is_table(data: Any) -> bool:
+    columns = isinstance(data, Mapping) and not hasattr(data, "shape")
+    return columns or isinstance(data, pd.DataFrame) or hasattr(data, "to_pandas")
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
@@ -130,7 +135,7 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
     refuse_stray_text(column, remedy)
     categories = pd.Series(sorted(as_labels(column).dropna().unique()), dtype=object)
     measured = categories.map(_MEASUREMENT.fullmatch).notna()
-    if len(categories) > _FEW_CATEGORIES and measured.mean() > 0.5:
+    if len(categories) > FEW_CATEGORIES and measured.mean() > 0.5:
         raise ValueError(
             f"Column {column.name!r} is text, but its {len(categories):,} values look like numbers "
             f"or dates: {listed(categories[measured], 3)}. Convert it to numbers, or {remedy}."

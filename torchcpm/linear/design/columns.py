@@ -1,6 +1,5 @@
 """The design of a fit to a ready-made matrix."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,7 +10,7 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import counted, listed
-from torchcpm.io.columns import as_frame, as_numbers, holds_numbers, require_columns
+from torchcpm.io.columns import as_frame, as_numbers, holds_numbers, is_table, require_columns
 from torchcpm.linear.design.terms import Hierarchy, Term
 
 
@@ -28,7 +27,7 @@ class ColumnDesign:
             return cls([], False), torch.empty(rows, 0, dtype=torch.float64, device=device)
         if isinstance(X, pd.Series):
             X = X.to_frame("x1" if X.name is None else X.name)
-        if _is_table(X):
+        if is_table(X):
             frame = as_frame(X, "X").rename(columns=str)
             text = [name for name, column in frame.items() if not holds_numbers(column)]
             if text:
@@ -59,7 +58,7 @@ class ColumnDesign:
         p = len(self.names)
         if isinstance(new, pd.Series) and p == 1 and self.names[0] not in new.index:
             new = new.to_frame(self.names[0])
-        if _is_table(new) or isinstance(new, pd.Series):
+        if is_table(new) or isinstance(new, pd.Series):
             frame = as_frame(new, name).rename(columns=str)
             if self.named or set(self.names) <= set(frame.columns):
                 require_columns(frame, self.names, name)
@@ -74,7 +73,3 @@ class ColumnDesign:
                 f"{counted(p, 'predictor')}. Pass a matrix of shape (rows, {p})."
             )
         return matrix
-
-
-def _is_table(data: Any) -> bool:
-    return isinstance(data, pd.DataFrame | Mapping) or hasattr(data, "to_pandas")

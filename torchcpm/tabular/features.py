@@ -1,0 +1,163 @@
+"""Turn any table's predictors into the ensemble's input: text, gaps and new categories too."""
+
+from collections.abc import Collection
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from scipy.special import ndtri
+from torch import Tensor
+
+from torchcpm.io import columns as cols
+
+_SCORE_KNOTS = 64
+_FLAGGED_CATEGORIES = 32
+_MOST_LOOKUPS = 1024
+_GRID_POINTS = 16
+# The network resolves this many values of a number without a lookup.
+_FEW_VALUES = 24
+# A column's values get a lookup each if this share of its rows repeat one.
+_REPEATED_SHARE = 0.3
+
+
+class Layout(NamedTuple):
+    """The input: ``numbers``, ``flags``, then a position in each table of sizes ``lookups``."""
+
+    numbers: int
+    flags: int
+    lookups: list[int]
+
+
+@dataclass(frozen=True)
+class Features:
+    """What was learnt of each column, as plain data.
+
+    A number is scaled smoothly. Like a category, it may also be looked up in tables of learnt
+    vectors: by its exact value if values repeat, and along a grid of its quantiles. A missing
+    number stands at the centre, and a new category at the average of the known ones.
+    """
+
+    columns: dict[Any, dict[str, Any]]
+
+    @classmethod
+    def learn(cls, table: pd.DataFrame, categorical: Collection[Any] = ()) -> "Features":
+        known = {name: _categories(column, name in categorical) for name, column in table.items()}
+        raw = np.column_stack([_raw(table[name], each, "X") for name, each in known.items()])
+        # Only distinct rows count, so that neither order, copies nor weights change anything.
+        raw = np.unique(np.nan_to_num(raw, nan=np.inf), axis=0)
+        return cls(
+            {
+                name: _learn_number(values) if each is None else _learn_category(values, each)
+                for (name, each), values in zip(known.items(), raw.T, strict=True)
+            }
+        )
+
+    @property
+    def categories(self) -> dict[Any, list[Any] | None]:
+        return {name: code.get("categories") for name, code in self.columns.items()}
+
+    @property
+    def layout(self) -> Layout:
+        codes = self.columns.values()
+        return Layout(
+            sum("categories" not in code for code in codes),
+            sum(len(code["flagged"]) for code in codes),
+            [len(code[kind]) for code in codes for kind in ("repeated", "grid") if code[kind]],
+        )
+
+    def encode(self, table: Any, name: str = "data", dtype: torch.dtype = torch.float32) -> Tensor:
+        """(n, inputs). A position counts from 1, and 0 means none."""
+        frame = cols.as_frame(table, name)
+        cols.require_columns(frame, self.columns, name)
+        numbers, flags, positions = [], [], []
+        for column, code in self.columns.items():
+            values = _raw(frame[column], code.get("categories"), name)
+            missing = np.isnan(values)
+            if "categories" not in code:
+                numbers.append(np.where(missing, 0, _scaled(values, code)))
+            known = values >= 0 if "categories" in code else np.ones(len(values), dtype=bool)
+            for value, share in code["flagged"]:
+                marked = missing if value is None else values == value
+                flags.append((marked - share) * (known | (missing & code["has_gaps"])))
+            if code["repeated"]:
+                positions.append(pd.Index(code["repeated"]).get_indexer(values) + 1.0)
+            if code["grid"]:
+                along = np.interp(values, code["grid"], np.arange(1.0, len(code["grid"]) + 1))
+                positions.append(np.where(missing, 0, along))
+        inputs = np.column_stack([np.empty((len(frame), 0)), *numbers, *flags, *positions])
+        return torch.from_numpy(inputs.astype(np.float32) if dtype == torch.float32 else inputs)
+
+
+def _categories(column: pd.Series, marked: bool) -> list[str] | None:
+    plain_text = column.dtype.kind in "OUT" and not isinstance(column.dtype, pd.CategoricalDtype)
+    if plain_text and not marked:
+        if pd.to_numeric(column.dropna().astype(object), errors="coerce").notna().all():
+            return None
+        # A few labels such as 1, 2 and 3+ are categories, although some look like numbers.
+        marked = column.nunique() <= cols.FEW_CATEGORIES
+    if marked or isinstance(column.dtype, pd.CategoricalDtype):
+        return sorted(cols.as_labels(column).dropna().unique())
+    return cols.find_categories(column, "mark it as categorical")
+
+
+def _raw(column: pd.Series, categories: list[str] | None, name: str) -> np.ndarray:
+    """Numbers, or the categories' positions with -1 for a new one; NaN where missing."""
+    if categories is not None:
+        codes = pd.Index(categories, dtype=object).get_indexer(cols.as_labels(column))
+        return np.where(column.isna(), np.nan, codes)
+    values: np.ndarray = cols.as_numbers(column).to_numpy()
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name}: column {column.name!r} has infinite values. Correct or blank them."
+        )
+    return values
+
+
+def _learn_number(values: np.ndarray) -> dict[str, Any]:
+    present = np.sort(values[np.isfinite(values)])
+    gaps = 1 - len(present) / len(values)
+    present = present if len(present) else np.zeros(1)
+    knots = np.unique(present[np.linspace(0, len(present) - 1, _SCORE_KNOTS).round().astype(int)])
+    ranks = np.searchsorted(present, knots) + np.searchsorted(present, knots, "right")
+    distinct = len(np.unique(present))
+    grid = np.unique(np.quantile(present, np.linspace(0, 1, _GRID_POINTS)))
+    return {
+        "centre": float(present.mean()),
+        "spread": float(present.std()) if distinct > 1 else np.inf,
+        "knots": knots.tolist(),
+        "scores": ndtri((ranks + 1) / (2 * len(present) + 2)).tolist(),
+        "has_gaps": gaps > 0,
+        "flagged": [[None, gaps]] if gaps else [],
+        "repeated": _repeated(present) if distinct > _FEW_VALUES else [],
+        "grid": grid.tolist() if distinct > _FEW_VALUES else [],
+    }
+
+
+def _learn_category(values: np.ndarray, categories: list[str]) -> dict[str, Any]:
+    codes, counts = np.unique(values, return_counts=True)
+    commonest = np.argsort(-counts, kind="stable")[:_FLAGGED_CATEGORIES]
+    many, present = len(codes) > _FLAGGED_CATEGORIES, values[np.isfinite(values)]
+    return {
+        "categories": categories,
+        "has_gaps": len(present) < len(values),
+        "flagged": [
+            [int(codes[i]) if codes[i] < np.inf else None, float(counts[i] / len(values))]
+            for i in commonest
+        ],
+        "repeated": _repeated(present, 0) if many else [],
+        "grid": [],
+    }
+
+
+def _repeated(values: np.ndarray, share: float = _REPEATED_SHARE) -> list[float]:
+    distinct, counts = np.unique(values, return_counts=True)
+    chosen = np.argsort(-counts, kind="stable")[: min(_MOST_LOOKUPS, int((counts > 1).sum()))]
+    return sorted(distinct[chosen].tolist()) if counts[chosen].sum() > share * len(values) else []
+
+
+def _scaled(values: np.ndarray, code: dict[str, Any]) -> np.ndarray:
+    """The average of a z-score and a normal score: tame tails, yet no flat ends."""
+    z = (values - code["centre"]) / code["spread"]
+    return np.asarray(np.interp(values, code["knots"], code["scores"]) + 3 * np.arcsinh(z / 3)) / 2

@@ -1,0 +1,83 @@
+"""Choose the ensemble's head from what the outcome looks like."""
+
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.heads import CPMHead, Head, SmoothCPMHead
+from torchcpm.outcomes import Censored, as_bounds, ends
+from torchcpm.tabular.options import Options
+from torchcpm.tabular.rows import Rows
+
+# Whole numbers are counts if they start near zero and the median above it is at most this.
+_TYPICAL_COUNT = 30
+# The lowest value is an atom if it has this share, and this many times its neighbours' share.
+_ATOM_SHARE, _ATOM_PROMINENCE = 0.01, 3
+
+
+def choose_head(
+    rows: Rows, labels: list[Any] | None, options: Options, dtype: torch.dtype
+) -> tuple[Head, str]:
+    """The head, and the kind of outcome: ordinal, counts, atom or continuous."""
+    shared: dict[str, Any] = {
+        "weights": rows.weights,
+        "conditioning": "full",
+        "compute_dtype": dtype,
+    }
+    if labels is not None:
+        if options.outcome != "auto" or options.support is not None:
+            raise ValueError(
+                "outcome and support are for numbers, and y is categories. Leave them out."
+            )
+        y = pd.Categorical.from_codes(ends(rows.y)[0].long().numpy(), labels, ordered=True)
+        return CPMHead.from_outcomes(y, options.link, options.bounds, **shared), "ordinal"
+    low, high = ends(rows.y)
+    exact = low == high
+    values, place = low[exact].unique(return_inverse=True)
+    weights = torch.ones_like(low, dtype=torch.float64) if rows.weights is None else rows.weights
+    shares = weights.new_zeros(len(values)).scatter_add_(0, place, weights[exact]) / weights.sum()
+    (floor, ceiling), lower = (
+        as_bounds(options.support, name="support"),
+        as_bounds(options.bounds)[0],
+    )
+    kind = options.outcome
+    if kind == "auto":
+        uncensored = lower is None and len(values) > 1 and bool(low.min() == values[0])
+        if (
+            not isinstance(rows.y, Censored)
+            and _are_counts(values, shares)
+            and options.bounds is None
+        ):
+            kind = "counts"
+        elif uncensored and floor is None and _starts_with_atom(shares, int((place == 0).sum())):
+            kind = "atom"
+        else:
+            kind = "atom" if uncensored and values[0] == floor else "continuous"
+    if kind == "atom" and floor is None:
+        floor = float(high.min())
+    head = SmoothCPMHead.from_outcomes(
+        rows.y,
+        options.link,
+        options.bounds,
+        knots=options.knots,
+        support=(floor, ceiling),
+        counts=kind == "counts",
+        **shared,
+    )
+    return head, kind
+
+
+def _are_counts(values: Tensor, shares: Tensor) -> bool:
+    positive = values > 0
+    if (values % 1 != 0).any() or values[0] < 0 or not positive.any():
+        return False
+    above = shares[positive].cumsum(0)
+    median = values[positive][torch.searchsorted(above, above[-1] / 2)]
+    return bool(median <= _TYPICAL_COUNT and values[0] <= 1 + median / 4)
+
+
+def _starts_with_atom(shares: Tensor, rows: int) -> bool:
+    prominent = shares[0] >= _ATOM_PROMINENCE * shares[1:6].quantile(0.5)
+    return bool(rows >= 5 and shares[0] >= _ATOM_SHARE and prominent)
