@@ -9,12 +9,15 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import torchcpm
 from tests.support import censor, close, simulate
-from torchcpm.sklearn import CPMRegressor, DeepCPMRegressor
+from torchcpm.sklearn import CPMClassifier, CPMRegressor, DeepCPMClassifier, DeepCPMRegressor
 
 SMALL = {"hidden": (16,), "n_members": 2, "max_steps": 40, "learning_rate": 0.03, "random_state": 0}
 
 
-@parametrize_with_checks([CPMRegressor(), DeepCPMRegressor(**SMALL)])
+@pytest.mark.filterwarnings("ignore:y's classes are taken in alphabetical order")
+@parametrize_with_checks(
+    [CPMRegressor(), DeepCPMRegressor(**SMALL), CPMClassifier(), DeepCPMClassifier(**SMALL)]
+)
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 

@@ -35,7 +35,11 @@ MOVED = {
     **{f"linear.{name}": f"linear.solver.{name}" for name in _SOLVER.split()},
 }
 # Internal classes that pickles name. They open as inert stand-ins, which are read below.
-_RECORDS = {"linear.model": ("Model", "Sample"), "linear.problem": ("Problem",)}
+_RECORDS = {
+    "sklearn.members": ("FeatureScaler", "Members"),
+    "linear.model": ("Model", "Sample"),
+    "linear.problem": ("Problem",),
+}
 _TUPLES = {
     ("linear.problem", "Point"): "gamma cutpoints",
     ("linear.problem", "Block"): "rows first last open_rows",
@@ -61,6 +65,41 @@ def fit_content(state: dict[str, Any]) -> tuple[dict[str, Any], Any, Any]:
         "levels": vars(model.levels),
     }
     return content, problem.link, context
+
+
+def deep_estimator_state(state: dict[str, Any]) -> dict[str, Any]:
+    """A pickled DeepCPMRegressor, whose network is today's with no flags and no lookups."""
+    if "network_" not in state:
+        return state
+    scaler, old, head = (state.pop(name) for name in ("scaler_", "network_", "head_"))
+    names = state.get("feature_names_in_", range(state["n_features_in_"]))
+    plain = {"has_gaps": False, "flagged": [], "repeated": [], "grid": []}
+    features = {
+        name: {
+            "centre": float(centre),
+            "spread": float(spread),
+            "knots": knots.tolist(),
+            "scores": scores.tolist(),
+            **plain,
+        }
+        for name, centre, spread, (knots, scores) in zip(
+            names, scaler.centre, scaler.spread, scaler.knots, strict=True
+        )
+    }
+    members = {**old._parameters, **old._buffers}
+    for name, layers in old._modules.items():
+        members.update(layers.state_dict(prefix=f"{name}."))
+    like = members["frequencies"].detach()
+    members.update(tables=like.new_zeros(len(like), 0, 4), gates=like.new_zeros(0, 1))
+    network = {f"members.{name}": value for name, value in members.items()}
+    content = {
+        "features": features,
+        "outcome": "continuous" if state["labels_"] is None else "ordinal",
+        "labels": state["labels_"],
+        "head": head.state_dict(),
+        "network": {**network, "calibration": like.new_tensor([1, 0, state.pop("log_widening_")])},
+    }
+    return {**state, "model_": (content, head.link)}
 
 
 class _OldModules:

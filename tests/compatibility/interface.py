@@ -24,7 +24,13 @@ def default(parameter):
 
 def names():
     found = {}
-    for module in (torchcpm, torchcpm.lightning, torchcpm.plots, torchcpm.sklearn):
+    for module in (
+        torchcpm,
+        torchcpm.lightning,
+        torchcpm.metrics,
+        torchcpm.plots,
+        torchcpm.sklearn,
+    ):
         for name in module.__all__:
             item, path = getattr(module, name), f"{module.__name__}.{name}"
             if not inspect.isclass(item):

@@ -16,6 +16,7 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from torch.utils.data import default_collate
 
 import torchcpm
+from torchcpm.backend import is_traced
 
 
 def test_formulaic_takes_a_factors_categories_from_encoder_state():
@@ -57,8 +58,21 @@ def test_torch_casts_and_loads_through_the_methods_that_a_head_overrides():
         def _load_from_state_dict(self, state_dict, prefix, *arguments):
             seen.append(prefix)
 
-    torch.nn.Sequential(Probe()).half().load_state_dict({})
-    assert seen == ["cast", "0."], "see heads/base.py"
+        def _save_to_state_dict(self, *arguments):
+            seen.append("save")
+
+    model = torch.nn.Sequential(Probe()).half()
+    model.load_state_dict(model.state_dict())
+    assert seen == ["cast", "save", "0."], "see heads/constants.py"
+
+
+def test_torch_tells_when_a_function_transform_is_active():
+    def probe(x):
+        assert is_traced(), "see backend.py"
+        return x
+
+    torch.func.grad(probe)(torch.zeros(()))
+    assert not is_traced()
 
 
 def test_lightning_imports_what_this_option_names():

@@ -26,8 +26,6 @@ RECORDED = {
 
 @pytest.mark.parametrize("path", RECORDED, ids=lambda path: f"{path.parent.name}/{path.name}")
 def test_a_saved_object_answers_as_it_did(path):
-    if path.name in ("tabular-ema.ckpt", "tabular-numpy.ckpt"):
-        pytest.xfail("the release that wrote these could not open them")
     thing = opened(path)
     tolerance = 1e-9 if path.name.startswith("fit") else 1e-5
     for twin in (thing, pickle.loads(pickle.dumps(thing)), copy.deepcopy(thing)):
@@ -102,7 +100,7 @@ class NameRecorder(pickle.Unpickler):
         return super().find_class(module, name)
 
 
-@pytest.mark.parametrize("pattern", ["fit-*.pickle", "head-*.pt"])
+@pytest.mark.parametrize("pattern", ["fit-*.pickle", "head-*.pt", "estimator-*.joblib"])
 def test_a_new_pickle_names_no_internal_class(pattern):
     for path in SAVED.glob(f"*/{pattern}"):
         reader = NameRecorder(opened(path))

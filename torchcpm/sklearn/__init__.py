@@ -5,6 +5,11 @@ try:
 except ImportError as error:
     raise ImportError("torchcpm.sklearn needs scikit-learn: pip install scikit-learn") from error
 
-from torchcpm.sklearn.estimators import CPMRegressor, DeepCPMRegressor
+from torchcpm.sklearn.estimators import (
+    CPMClassifier,
+    CPMRegressor,
+    DeepCPMClassifier,
+    DeepCPMRegressor,
+)
 
-__all__ = ["CPMRegressor", "DeepCPMRegressor"]
+__all__ = ["CPMClassifier", "CPMRegressor", "DeepCPMClassifier", "DeepCPMRegressor"]
