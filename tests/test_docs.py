@@ -6,6 +6,7 @@ import shlex
 import shutil
 
 import numpy as np
+import pandas as pd
 import pytest
 
 from tests.support import ROOT
@@ -58,6 +59,9 @@ def test_the_deep_examples_learn():
     assert 0.85 < script("examples/plain_loop.py")["coverage"] < 0.95
     assert script("examples/lightning_table.py")["main"](epochs=3)["median"].is_monotonic_increasing
     assert 0.8 < script("examples/digits.py")["main"](epochs=3)["test_coverage_90"] < 0.99
+    assert script("examples/sequences.py")["main"](epochs=3)["test_calibration_error"] < 0.05
+    scores = script("examples/survival.py")["main"](200)
+    assert scores["delayed entry"]["integrated Brier"] < scores["entry ignored"]["integrated Brier"]
 
 
 def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
@@ -68,5 +72,10 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     assert row["L-BFGS evaluations"] <= 60 and len(speed["inference"](1200, str(device))) == 11
     rows = np.random.default_rng(0).normal(size=(220, 3))
     assert script("benchmarks/accuracy.py")["score_torchcpm"](rows[:20], rows[20:])["CRPS"] < 1
+    tables = script("benchmarks/tables.py")
+    train, test = (
+        pd.DataFrame({"x": part[:, 0], "y": part[:, 2]}) for part in (rows[:20], rows[20:])
+    )
+    assert tables["score"](tables["in_lightning"](train, test), train, test) < 1
     for study in script("benchmarks/coverage.py")["STUDIES"]:
         assert np.mean(list(study(np.random.default_rng(0)).values())) >= 0.5

@@ -6,12 +6,17 @@ import subprocess
 import sys
 
 import lightning
+import pytest
 import torch
+from torch.distributed.device_mesh import init_device_mesh
+from torch.distributed.fsdp import fully_shard
 from torch.utils.data import DataLoader, TensorDataset
 
 import torchcpm
 from tests.support import ROOT, close, simulate
-from torchcpm.lightning import CPMModule
+from torchcpm.lightning import CPMModule, TableDataModule, TabularCPM
+
+DATA = torchcpm.load_nhanes()[:105]
 
 
 def one_step(rank=None):
@@ -40,15 +45,77 @@ def one_step(rank=None):
     return [head.levels, trainer.callback_metrics["val_nll"], *gradients]
 
 
-def test_two_processes_share_levels_and_match_one(tmp_path):
+def two(epochs=1):
+    return lightning.Trainer(
+        max_epochs=epochs,
+        accelerator="cpu",
+        devices=2,
+        strategy="ddp",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+    )
+
+
+def resumed_with_dropout(rank, folder):
+    def train(epochs, seed, path=None):
+        torch.manual_seed(seed + rank)
+        model, run = TabularCPM([8], dropout=0.3), two(epochs)
+        run.fit(model, TableDataModule(DATA, "mercury", ["age", "sex"]), ckpt_path=path)
+        run.save_checkpoint(f"{folder}/{epochs}.ckpt")
+        return torch.nn.utils.parameters_to_vector(model.parameters()).detach()
+
+    train(1, 0)
+    return train(3, 10, f"{folder}/1.ckpt"), train(3, 0)
+
+
+def scored_on_an_odd_number_of_rows():
+    X, y = simulate(11)
+    y = torchcpm.Censored.from_events(y, y < 3)
+    torch.manual_seed(0)
+    model = CPMModule(torch.nn.Linear(2, 1), torchcpm.SmoothCPMHead.from_outcomes(y))
+    (logged,) = two().test(model, DataLoader(TensorDataset(X.float(), y), 4), verbose=False)
+    eta = model.backbone(X.float()).detach()
+    exact = [model.head.nll(eta, y).item(), torchcpm.metrics.concordance(eta, y).item()]
+    return [logged["test_nll"], logged["test_concordance"]], exact
+
+
+def ensemble(rank):
+    torch.manual_seed(rank)
+    model = TabularCPM(ensemble={"hidden": [8], "n_members": 2, "max_steps": 40})
+    two(20).fit(model, TableDataModule(DATA, "mercury"))
+    return model.predict_distribution(DATA).mean
+
+
+def sharded_gradient():
+    X, y = simulate(40)
+    torch.manual_seed(0)
+    heads = [torchcpm.CPMHead.from_outcomes(y) for _ in range(2)]
+    model = CPMModule(torch.nn.Linear(2, 1), heads[0])
+    heads[1].nll(model.backbone(X.float()).detach(), y).backward()
+    mesh = init_device_mesh("cpu", (2,))
+    fully_shard(model.head, mesh=mesh)
+    model.training_step((X.float(), y), 0).backward()
+    return model.head.log_gaps.grad.full_tensor(), heads[1].log_gaps.grad
+
+
+def uneven_shards(rank):
+    levels = torchcpm.CPMHead.from_outcomes([[], [3, 1, 2]][rank], distributed=True).levels
+    with pytest.raises(ValueError, match="process 1: weights"):
+        torchcpm.CPMHead.from_outcomes([1, 2], weights=[1, 1 - 2 * rank], distributed=True)
+    return levels
+
+
+@pytest.mark.slow
+def test_two_processes_agree_with_one(tmp_path):
     with socket.socket() as probe:
         probe.bind(("127.0.0.1", 0))
         port = probe.getsockname()[1]
     shared = {"MASTER_ADDR": "127.0.0.1", "MASTER_PORT": str(port), "WORLD_SIZE": "2"}
-    shared["GLOO_SOCKET_IFNAME"] = socket.if_nameindex()[0][1]
+    shared.update(GLOO_SOCKET_IFNAME=socket.if_nameindex()[0][1], OMP_NUM_THREADS="1")
     workers = [
         subprocess.Popen(
-            [sys.executable, "-m", "tests.lightning.test_distributed", tmp_path / f"{rank}.pt"],
+            [sys.executable, "-m", "tests.lightning.test_distributed", tmp_path],
             env={**os.environ, **shared, "RANK": str(rank), "LOCAL_RANK": str(rank)},
             cwd=ROOT,
         )
@@ -59,12 +126,26 @@ def test_two_processes_share_levels_and_match_one(tmp_path):
     finally:
         for worker in workers:
             worker.kill()
-    for rank in range(2):
-        for got, want in zip(torch.load(tmp_path / f"{rank}.pt"), one_step(), strict=True):
+    results = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
+    for found in results:
+        for got, want in zip(found["step"], one_step(), strict=True):
             close(got, want, 1e-5)
+        for name in ("resumed", "scored", "sharded"):
+            close(*found[name], 1e-5)
+        assert found["levels"].tolist() == [1, 2, 3]
+    assert torch.equal(*(found["ensemble"] for found in results))
 
 
 if __name__ == "__main__":
     torch.distributed.init_process_group("gloo")
-    torch.save(one_step(torch.distributed.get_rank()), sys.argv[1])
+    rank, folder = torch.distributed.get_rank(), sys.argv[1]
+    found = {
+        "step": one_step(rank),
+        "resumed": resumed_with_dropout(rank, folder),
+        "scored": scored_on_an_odd_number_of_rows(),
+        "ensemble": ensemble(rank),
+        "levels": uneven_shards(rank),
+        "sharded": sharded_gradient(),
+    }
+    torch.save(found, f"{folder}/{rank}.pt")
     torch.distributed.destroy_process_group()

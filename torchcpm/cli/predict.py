@@ -2,6 +2,7 @@
 
 import argparse
 import sys
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -10,6 +11,8 @@ import pandas as pd
 import torch
 
 from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
+from torchcpm.distributions import OutcomeDistribution
+from torchcpm.heads import Head
 from torchcpm.io import archive
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import replacing
@@ -18,6 +21,7 @@ from torchcpm.linear import Fit, load
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.inference.quantiles import METHODS
 from torchcpm.outcomes import label_codes, nearest_labels
+from torchcpm.tabular import model as table_model
 
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 
@@ -25,7 +29,7 @@ _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --q
 def add_command(commands: Any) -> None:
     parser = commands.add_parser("predict", help="predict a table's rows from a saved model")
     add = parser.add_argument
-    add("model", help="from torchcpm fit --save, or a checkpoint from torchcpm train")
+    add("model", help="from torchcpm fit --save, torchcpm train, or a deep estimator's save")
     add_table_arguments(parser)
     add("--quantiles", nargs="+", type=float, default=[0.5], metavar="Q", help="default: 0.5")
     add("--method", choices=METHODS, help="of a linear fit's quantiles; discrete suits scores")
@@ -61,7 +65,13 @@ def run(options: argparse.Namespace) -> int:
 
 def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] | None]]:
     """What makes the predictions, and the columns that it reads, with any categories."""
-    if archive.holds_document(options.model):
+    kind = archive.kind_of(options.model)
+    if kind == table_model.KIND:
+        saved = table_model.read(options.model, options.device, None)[0]
+        return partial(
+            _from_network, saved.predict_codes, saved.head, saved.labels
+        ), saved.features.categories
+    if kind is not None:
         fit = load(options.model, options.device, trust_formula=options.trust_formula)
         design = fit._model.design
         variables = (
@@ -74,7 +84,8 @@ def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] |
     model = TabularCPM.load(options.model, options.device)
     assert model.encoder is not None
     offset = {model.offset_column: None} if model.offset_column else {}
-    return partial(_from_checkpoint, model), {**offset, **model.encoder.categories}
+    predict = partial(_from_network, lambda table: model._distribution(model._eta_of(table)))
+    return partial(predict, model.head, model.labels), {**offset, **model.encoder.categories}
 
 
 def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
@@ -99,10 +110,14 @@ def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dic
 
 
 @torch.no_grad()
-def _from_checkpoint(
-    model: Any, options: argparse.Namespace, table: pd.DataFrame
+def _from_network(
+    predict: Callable[[pd.DataFrame], OutcomeDistribution],
+    head: Head,
+    labels: list[Any] | None,
+    options: argparse.Namespace,
+    table: pd.DataFrame,
 ) -> dict[str, Any]:
-    dist, head, labels = model.predict_distribution(table), model.head, model.labels
+    dist = predict(table)
     if options.mean and (labels or not head.has_mean):
         raise ValueError(_NO_MEAN)
     if options.method is not None:
@@ -126,7 +141,7 @@ def _from_checkpoint(
         y = _outcome_value(text, labels)
         y = label_codes(y, labels, "--exceedance") if labels else y
         unknown = head.transformation(y).isnan() | (head.bounds[1] == y)
-        columns[f"above_{text}"] = (1 - dist.cdf(y)).masked_fill(unknown, np.nan).cpu().numpy()
+        columns[f"above_{text}"] = dist.sf(y).masked_fill(unknown, np.nan).cpu().numpy()
     return {**columns, "mean": dist.mean.cpu().numpy()} if options.mean else columns
 
 

@@ -30,6 +30,7 @@ _ADVICE = (
     "LeafSpec",
     "tensorboardX",
     "dirpath has changed",
+    "across ranks is zero",
 )
 
 
@@ -81,6 +82,7 @@ def _prepared(arguments: list[str]) -> _Command:
             trainer_defaults={"max_epochs": 20, "default_root_dir": "runs", "log_every_n_steps": 1},
         )
     command.datamodule.data = data_path(command.datamodule.data)
+    command.model.trainer = command.trainer
     command.model.build(command.datamodule)
     if command.config["resume"] is not None:
         command.model._require_options_of(TabularCPM.load(command.config["resume"]).hparams)
@@ -102,7 +104,9 @@ def _train(trainer: Any, model: TabularCPM, tables: TableDataModule, resume: str
     if trainer.is_global_zero:
         sizes = ", ".join(f"{len(rows):,} {name}" for name, rows in tables.splits.items())
         print(f"Rows: {sizes}; {tables.n_dropped:,} dropped for missing values")
-        if model.hparams["linear"] or not model.hparams["hidden"]:
+        if model.outcome is not None:
+            print(f"Outcome: {model.outcome}")
+        elif model.hparams["linear"] or not model.hparams["hidden"]:
             print(model.coefficients(tables).to_frame().to_string())
         if path:
             print(f"Checkpoint: {path}")

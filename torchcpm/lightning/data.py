@@ -18,6 +18,7 @@ from torchcpm.io import columns as cols
 from torchcpm.io.reader.file import ReadOptions, TableFile
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
 from torchcpm.tabular.encoder import TableEncoder
+from torchcpm.tabular.features import Features
 
 _CPU = torch.device("cpu")
 
@@ -49,7 +50,8 @@ class TableRows(Dataset[Any]):
 class TableDataModule(lightning.LightningDataModule):
     """Splits a table, and learns its scaling and categories from the training rows alone.
 
-    Rows with a missing value are dropped, and counted in ``n_dropped``.
+    Rows with a missing value are dropped, and counted in ``n_dropped``. For the ensemble, which
+    takes missing predictors, only the other columns count.
 
     Args:
         data: A DataFrame of n rows, or the path of a CSV, TSV, xlsx or Parquet file.
@@ -105,13 +107,16 @@ class TableDataModule(lightning.LightningDataModule):
         self.outcome, self.event, self.outcome_high = outcome, event, outcome_high
         self.weights, self.offset, self.cluster = weights, offset, cluster
         self.fractions = validation_fraction, test_fraction
-        self.batch_size, self.seed = batch_size, seed
+        self.batch_size, self.seed = int(batch_size), int(seed)
         codes = tuple(str(code) for code in missing or ())
         self.read_options = ReadOptions(
             delimiter, decimal, encoding, header_row, sheet, codes, tuple(not_missing or ())
         )
         self.splits: dict[str, TableRows] = {}
-        self.encoder: TableEncoder | None = None
+        self.encoder: TableEncoder | Features | None = None
+        self.for_ensemble = False
+        # The ensemble draws its own batches, so it asks only for this many steps an epoch.
+        self.steps_per_epoch: int | None = None
         self.labels: list[str] | None = None
 
     def setup(self, stage: str | None = None) -> None:
@@ -130,17 +135,38 @@ class TableDataModule(lightning.LightningDataModule):
         if self.encoder is None:
             counts = None if weights is None else weights.numpy()[rows["train"]]
             training = table[features].iloc[rows["train"]]
-            self.encoder = TableEncoder.learn(training, self.categorical, counts)
+            if self.for_ensemble:
+                self.encoder = Features.learn(training, self.categorical)
+            else:
+                self.encoder = TableEncoder.learn(training, self.categorical, counts)
+        self.training_groups = None
+        if self.cluster is not None:
+            self.training_groups = torch.from_numpy(
+                pd.factorize(table[self.cluster])[0][rows["train"]]
+            )
         whole = TableRows(self.encoder.encode(table), y, weights, offset)
         self.splits = {name: whole.subset(torch.from_numpy(index)) for name, index in rows.items()}
 
-    def encode_like(self, encoder: TableEncoder, labels: list[str] | None) -> None:
+    def encode_for(self, ensemble: bool) -> None:
+        """Choose between the ensemble's encoding and the single network's."""
+        if ensemble != self.for_ensemble:
+            self.for_ensemble, self.encoder, self.splits, self.steps_per_epoch = (
+                ensemble,
+                None,
+                {},
+                None,
+            )
+
+    def encode_like(self, encoder: TableEncoder | Features, labels: list[str] | None) -> None:
         """Encode as a trained model expects, instead of learning from this table."""
+        self.encode_for(isinstance(encoder, Features))
         if (encoder, labels) != (self.encoder, self.labels):
             self.encoder, self.labels = encoder, labels
             self.features, self.splits = list(encoder.columns), {}
 
-    def train_dataloader(self) -> DataLoader[Any]:
+    def train_dataloader(self) -> Any:
+        if self.steps_per_epoch is not None and self.trainer is not None:
+            return range(self.steps_per_epoch)
         # Seeding by epoch lets a resumed run see the batches that an unbroken one would.
         trainer, rows = self.trainer, self.splits["train"]
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
@@ -158,7 +184,11 @@ class TableDataModule(lightning.LightningDataModule):
     def _loader(self, rows: TableRows, sampler: Any = None) -> DataLoader[Any]:
         # A generator of its own keeps the loader from consuming the global random state.
         return DataLoader(
-            rows, self.batch_size, sampler=sampler, collate_fn=tuple, generator=torch.Generator()
+            rows,
+            batch_size=self.batch_size,
+            sampler=sampler,
+            collate_fn=tuple,
+            generator=torch.Generator(),
         )
 
     def _complete_rows(self) -> tuple[pd.DataFrame, list[str]]:
@@ -172,7 +202,7 @@ class TableDataModule(lightning.LightningDataModule):
         cols.require_columns(table, [*used, *self.categorical], "data")
         if self.outcome_high is not None:
             cols.require_both_ends(table[[self.outcome, self.outcome_high]])
-        complete = table[used].dropna()
+        complete = table[used].dropna(subset=roles if self.for_ensemble else None)
         self.n_dropped = len(table) - len(complete)
         if self.n_dropped:
             rank_zero_info(f"Dropped {counted(self.n_dropped, 'row')} with missing values.")
@@ -219,7 +249,7 @@ class TableDataModule(lightning.LightningDataModule):
         validation, test = (int(np.ceil(fraction * count)) for fraction in self.fractions)
         split = np.digitize(place, [validation, validation + test])
         # A category seen only in held-out rows could not be encoded, so they train instead.
-        for name in features:
+        for name in () if self.for_ensemble else features:
             if name in self.categorical or not cols.holds_numbers(table[name]):
                 unseen = ~table[name].isin(table[name][split == 2]).to_numpy()
                 split[np.isin(groups, groups[unseen])] = 2
