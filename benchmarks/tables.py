@@ -52,9 +52,15 @@ def in_lightning(train: pd.DataFrame, test: pd.DataFrame) -> torch.Tensor:
     name, event = ("y", None) if "y" in train else ("time", "event")
     tables = TableDataModule(train, name, event=event, validation_fraction=0, test_fraction=0)
     model = TabularCPM(ensemble=True)
-    lightning.Trainer(max_epochs=20, accelerator="cpu", barebones=True, limit_val_batches=0).fit(
-        model, tables
-    )
+    lightning.Trainer(
+        max_epochs=20,
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        limit_val_batches=0,
+    ).fit(model, tables)
     return answers(model.predict_distribution(test), test)
 
 

@@ -22,7 +22,7 @@ def main(folder: Path = Path("runs/digits"), epochs: int = 8) -> dict[str, float
     digits = load_digits()
     images = torch.tensor(digits.images, dtype=torch.float32)[:, None] / 8 - 1
     y = torch.exp(0.4 * torch.tensor(digits.target) + 0.5 * torch.randn(len(images)))
-    train, test = random_split(TensorDataset(images, y), [0.7, 0.3])
+    train, validation, test = random_split(TensorDataset(images, y), [0.7, 0.05, 0.25])
 
     head = torchcpm.SmoothCPMHead.from_outcomes(y[train.indices])
     backbone = nn.Sequential(
@@ -34,10 +34,9 @@ def main(folder: Path = Path("runs/digits"), epochs: int = 8) -> dict[str, float
         max_epochs=epochs,
         logger=CSVLogger(folder),
         default_root_dir=folder,
-        limit_val_batches=0,
         log_every_n_steps=10,
     )
-    trainer.fit(model, DataLoader(train, 64, shuffle=True))
+    trainer.fit(model, DataLoader(train, 64, shuffle=True), DataLoader(validation, 256))
     (scores,) = trainer.test(model, DataLoader(test, 256))
 
     ax = plots.pit(model.eval()(images[test.indices]), y[test.indices])

@@ -37,17 +37,16 @@ def main(folder: Path = Path("runs/sequences"), epochs: int = 10) -> dict[str, f
     lightning.seed_everything(0)
     drifts = (0.2 * torch.randn(weeks).cumsum(0) for weeks in torch.randint(5, 30, (600,)))
     wards = [torch.poisson((1 + torch.randn(()) + drift).exp()) for drift in drifts]
-    train, test = (DataLoader(part, 32, collate_fn=padded) for part in (wards[:500], wards[500:]))
+    parts = wards[:400], wards[400:500], wards[500:]
+    train, validation, test = (DataLoader(part, 32, collate_fn=padded) for part in parts)
 
-    every = padded(wards[:500])
+    every = padded(parts[0])
     head = torchcpm.SmoothCPMHead.from_outcomes(
         every["y"], mask=every["mask"], counts=True, conditioning="scale"
     )
     model = CPMModule(Recurrent(head.in_features), head, lr=0.02)
-    trainer = lightning.Trainer(
-        max_epochs=epochs, logger=CSVLogger(folder), limit_val_batches=0, log_every_n_steps=4
-    )
-    trainer.fit(model, train)
+    trainer = lightning.Trainer(max_epochs=epochs, logger=CSVLogger(folder), log_every_n_steps=4)
+    trainer.fit(model, train, validation)
     print("Quantiles (wards, weeks, 3):", trainer.predict(model, test)[0]["quantiles"].shape)
     return dict(trainer.test(model, test)[0])
 

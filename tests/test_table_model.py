@@ -153,7 +153,15 @@ def trained(table, epochs=20, path=None, seed=0, **roles):
     torch.manual_seed(seed)
     model = TabularCPM(ensemble=SMALL)
     tables = TableDataModule(table, "y", validation_fraction=0, test_fraction=0, **roles)
-    run = lightning.Trainer(max_epochs=20, accelerator="cpu", barebones=True, limit_val_batches=0)
+    run = lightning.Trainer(
+        max_epochs=20,
+        accelerator="cpu",
+        logger=False,
+        enable_checkpointing=False,
+        enable_progress_bar=False,
+        enable_model_summary=False,
+        limit_val_batches=0,
+    )
     stop = lightning.pytorch.callbacks.LambdaCallback(
         on_train_epoch_end=lambda run, _: setattr(
             run, "should_stop", run.current_epoch + 1 >= epochs

@@ -62,6 +62,7 @@ def test_laboratory_text_is_an_outcome(run):
     assert text["n_censored"]["left"] == (TIES["y"] < 1).sum()
 
 
+@pytest.mark.filterwarnings("ignore:The outcome has too many ties")
 def test_predictions_in_a_new_process_equal_the_librarys(run):
     assert (
         "Log-likelihood" in run("fit", "ties.csv", "--formula", "y ~ rcs(x2, 3)", "--save", "m")[1]

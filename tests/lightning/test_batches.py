@@ -107,9 +107,11 @@ def test_a_table_model_predicts_ratings_as_ratings(trainer, options):
     assert batch["quantiles"][:, -1].tolist() == [5] * len(tables.splits["test"])
 
 
-def test_a_float32_head_trains_and_predicts_without_float64(trainer):
-    model = module(compute_dtype=torch.float32)
-    batch = model.on_before_batch_transfer(PADDED, 0)
+def test_a_device_without_float64_gets_a_float32_head_and_batches(trainer, monkeypatch):
+    monkeypatch.setattr(torchcpm.lightning.module, "lacks_float64", lambda device: True)
+    model = module()
+    trainer().fit(model, one(PADDED), one(PADDED))
+    batch, model.trainer = model.on_before_batch_transfer(PADDED, 0), None
     with NoFloat64():
         model.training_step(batch, 0).backward()
         model.test_step(batch, 0)

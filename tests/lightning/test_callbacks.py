@@ -35,7 +35,7 @@ def tables():
     return TableDataModule(DATA, "mercury", ["age", "sex"], batch_size=64)
 
 
-@pytest.mark.filterwarnings("ignore:The provided params to be frozen|Swapping scheduler")
+@pytest.mark.filterwarnings("ignore:The provided params to be frozen|SWA is currently only")
 @pytest.mark.parametrize("name", CALLBACKS)
 @pytest.mark.parametrize("options", [{"hidden": [8]}, {"ensemble": SMALL}], ids=["one", "ensemble"])
 def test_a_checkpoint_loads_and_predicts_as_the_trained_model(trainer, name, options, tmp_path):
@@ -65,6 +65,7 @@ def test_weight_averaging_averages_a_model_that_builds_itself(trainer, name):
     assert not torch.allclose(averaged, train([], built=False))
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_numpy_options_leave_a_checkpoint_that_is_safe_to_open(trainer, tmp_path):
     (X, y), rate = simulate(50), np.logspace(-3, -1, 3)[1]
     head = torchcpm.CPMHead.from_outcomes(y, bounds=(np.float64(0.3), None))

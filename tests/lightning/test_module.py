@@ -38,6 +38,7 @@ def test_logged_scores_are_weighted_means_over_all_rows(trainer, kind):
     close(torch.cat([batch["mean"] for batch in batches]), dist.mean, 1e-5)
 
 
+@pytest.mark.filterwarnings("ignore:You defined a `validation_step`")
 def test_censoring_weights_and_offsets_reach_the_exact_fit(trainer):
     y, weights, offset = censor(Y, "right"), 1 + X[:, 0], X[:, 1] ** 2 / 4
     model = module(y, lr=0.05, weight_decay=0, decay_steps=150)
@@ -70,7 +71,7 @@ def test_mixed_precision_trains_and_true_half_precision_is_refused(trainer, kind
 
 def test_a_checkpoint_loads_without_the_training_outcomes(trainer, tmp_path):
     model, run = module(Y, lr=0.02), trainer(limit_val_batches=0)
-    run.fit(model, loader(X.float(), Y))
+    run.fit(model, loader(X.float(), Y), loader(X.float(), Y))
     run.save_checkpoint(tmp_path / "run.ckpt")
     for head in ({}, {"head": torchcpm.CPMHead.from_outcomes([1, 2])}):
         loaded = CPMModule.load_from_checkpoint(
@@ -119,6 +120,7 @@ def test_a_resumed_run_continues_as_an_unbroken_one(trainer, frame, tmp_path):
         close(loaded.predict_distribution(frame).mean, resumed.predict_distribution(frame).mean)
 
 
+@pytest.mark.filterwarnings("ignore:The dirpath has changed")
 def test_a_run_on_a_shuffling_loader_resumes_exactly(trainer, tmp_path):
     def train(epochs, seed, path=None):
         torch.manual_seed(seed)

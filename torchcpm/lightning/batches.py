@@ -1,6 +1,6 @@
 """The forms that a batch may take."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import torch
@@ -49,8 +49,9 @@ def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) ->
     return batch._replace(x=x, y=y, weights=weights, mask=None)
 
 
-def in_float32(batch: Any) -> Any:
-    """A batch that a device without float64 can take."""
+def in_float32(hook: Callable[[Any, int], Any], batch: Any, loader: int) -> Any:
+    """What a module's own hook makes of a batch, for a device without float64."""
+    batch = hook(batch, loader)
     return apply_to_collection(
         batch,
         (Tensor, Censored),

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import lightning
@@ -57,9 +58,6 @@ class BaseModule(lightning.LightningModule):
                 "levels. Use 'bf16-mixed' or '16-mixed'."
             )
         self._prepare()
-
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        return in_float32(batch) if self.head.compute_dtype == torch.float32 else batch
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         x, y, weights, offset, _, entry = self._read(batch)
@@ -157,6 +155,10 @@ class BaseModule(lightning.LightningModule):
     def _prepare(self) -> None:
         if hasattr(self, "head") and lacks_float64(self.trainer.strategy.root_device):
             self.head.use_float32()
+            # Set only here, since Lightning warns of a module that has this hook.
+            if "on_before_batch_transfer" not in vars(self):
+                hook = partial(in_float32, self.on_before_batch_transfer)
+                vars(self)["on_before_batch_transfer"] = hook
 
     def _read(self, batch: Any) -> Batch:
         return with_outcomes(

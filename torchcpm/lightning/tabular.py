@@ -185,8 +185,9 @@ class TabularCPM(BaseModule):
             )
         rows = ensembles.plan(self.schedule, tables, self.trainer)
         self.schedule.seed = self.trainer.strategy.broadcast(self.schedule.seed)
-        self._run = Run(self.schedule, self.head, self.backbone, rows, self.global_rank)  # type: ignore[arg-type]
+        run = self._run = Run(self.schedule, self.head, self.backbone, rows, self.global_rank)  # type: ignore[arg-type]
         optimiser, schedule = self.schedule.optimiser()
+        optimiser.register_step_post_hook(lambda *_: run.after_step())
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
@@ -201,14 +202,10 @@ class TabularCPM(BaseModule):
         if self._run is not None:
             self._run.clip()
 
-    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
-        super().optimizer_step(*args, **kwargs)
+    def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._run is not None:
-            self._run.after_step()
-            finished = self.trainer.strategy.reduce_boolean_decision(
-                self.schedule.finished, all=False
-            )
-            self.trainer.should_stop = self.trainer.should_stop or finished
+            done = self.trainer.strategy.reduce_boolean_decision(self.schedule.finished, all=False)
+            self.trainer.should_stop = self.trainer.should_stop or done
 
     def teardown(self, stage: str) -> None:
         self._run = None

@@ -51,7 +51,7 @@ def _design_effect(model: Model, groups: Groups) -> Tensor | float:
     return (
         1.0
         if weights is None
-        else torch.as_tensor(groups.multiplier).square().sum() / weights.sum()
+        else (weights.new_ones(()) * groups.multiplier).square().sum() / weights.sum()
     )
 
 
