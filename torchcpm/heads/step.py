@@ -1,6 +1,5 @@
 """The head of a cumulative probability model: a cutpoint between each pair of levels."""
 
-import numbers
 from typing import Any
 
 import torch
@@ -12,7 +11,7 @@ from torchcpm.heads.marginal import read_outcomes
 from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, as_bounds
-from torchcpm.outcomes.levels import Levels
+from torchcpm.outcomes.binning import quantile_bins
 
 _MOST_FULL_LEVELS = 256
 
@@ -75,7 +74,7 @@ class CPMHead(Head):
         levels, masses = found.marginal(bounds, tie_tolerance)
         cdf = masses.cumsum(0)
         if max_levels is not None:
-            kept = _quantile_bins(levels, masses, max_levels)
+            kept = quantile_bins(levels, masses, max_levels)
             levels, cdf = levels.subset(kept), cdf[kept]
         if conditioning == "full" and len(levels) > _MOST_FULL_LEVELS:
             raise ValueError(
@@ -109,32 +108,3 @@ class CPMHead(Head):
         dist.exhaustive = self.labels is not None and not self._settings["binned"]
         dist.huge = self.level_values.dtype == torch.int64
         return dist
-
-
-def _quantile_bins(levels: Levels, masses: Tensor, most: int) -> Tensor:
-    """The levels that close bins of about equal mass. A censored end keeps its own bin."""
-    censored = levels.open_below + levels.open_above
-    fewest = max(2, censored + 1)
-    if not isinstance(most, numbers.Integral) or most < fewest:
-        raise ValueError(f"max_levels is {most!r}. Use a whole number, at least {fewest}.")
-    index = torch.arange(len(levels), device=masses.device)
-    if len(levels) <= most:
-        return index
-    start, stop = int(levels.open_below), len(levels) - levels.open_above
-    bins = most - censored
-    # A heavy tie fills one bin however heavy it is, and leaves the other bins to the rest.
-    share = masses[start:stop]
-    for _ in range(20):
-        share = share.clamp(max=share.sum() / bins)
-    targets = (index[:bins].double() + 1) / bins * share.sum() * (1 - 1e-12)
-    closing = start + torch.searchsorted(share.cumsum(0), targets)
-    kept = torch.cat([index[:start], closing, index[stop - 1 :]]).unique()
-    if len(kept) < 2:
-        kept = index[-2:]
-    if not levels.open_above:
-        # The top cell is open-ended, so it can stand at a typical value, not at the maximum.
-        top = index[int(kept[-2]) + 1 :]
-        values = levels.values[top].double()
-        typical = values @ masses[top] / masses[top].sum()
-        kept = torch.cat([kept[:-1], top[(values - typical).abs().argmin()][None]])
-    return kept

@@ -83,7 +83,7 @@ def marginal_masses(first: Tensor, last: Tensor, weights: Tensor | None, cells: 
     return masses / masses.sum()
 
 
-def _distinct(ascending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
+def distinct(ascending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
     """The largest value of each run of ties, and each value's run."""
     new = nudged(ascending[1:], -tolerance) > ascending[:-1]
     if new.all():
@@ -105,13 +105,13 @@ def _tabulate_exact(y: Tensor, bounds: Bounds, tolerance: float) -> Tabulation:
                     y = y.double()
                 y = y.masked_fill(rows, bound if y.is_floating_point() else int(bound))
                 censoring = under + 2 * over
-    values, cell = _distinct(y, tolerance)
+    values, cell = distinct(y, tolerance)
     levels = Levels(values, lower is not None, upper is not None, (lower, upper), tolerance)
     return Tabulation(levels, order, cell, cell, None, censoring)
 
 
 def _tabulate_censored(y: Censored, bounds: Bounds, tolerance: float) -> Tabulation:
-    bounds = _active_bounds(y, bounds, tolerance)
+    bounds = active_bounds(y, bounds, tolerance)
     y = censor_at(y, bounds, tolerance)
     starts, values = _innermost_intervals(y, tolerance)
     open_below, open_above = bool(starts[0] == -math.inf), bool(values[-1] == math.inf)
@@ -119,13 +119,16 @@ def _tabulate_censored(y: Censored, bounds: Bounds, tolerance: float) -> Tabulat
     levels = Levels(values, open_below, open_above, bounds, tolerance)
     first, last = levels.cells_of(y)
     assert last is not None
-    no_low, no_high = y.low.isinf(), y.high.isinf()
-    censoring = torch.where(no_high, 2, torch.where(no_low, 1, 3 * (y.low != y.high)))
+    censoring = censoring_marks(y)
     order = argsort(first * len(levels) + last)
     return Tabulation(levels, order, first[order], last[order], starts, censoring[order])
 
 
-def _active_bounds(y: Censored, bounds: Bounds, tolerance: float) -> Bounds:
+def censoring_marks(y: Censored) -> Tensor:
+    return torch.where(y.high.isinf(), 2, torch.where(y.low.isinf(), 1, 3 * (y.low != y.high)))
+
+
+def active_bounds(y: Censored, bounds: Bounds, tolerance: float) -> Bounds:
     def censors(side: Bounds) -> bool:
         cut = censor_at(y, side, tolerance)
         return bool(((cut.low != y.low) | (cut.high != y.high)).any())
@@ -140,7 +143,7 @@ def _innermost_intervals(y: Censored, tolerance: float) -> tuple[Tensor, Tensor]
     """Turnbull's intervals: each runs from a row's lower end to the very next upper end."""
     both = torch.cat([y.low, y.high])
     order = argsort(both)
-    points, run = _distinct(both[order], tolerance)
+    points, run = distinct(both[order], tolerance)
     low, high = torch.empty_like(run).scatter_(0, order, run).chunk(2)
     # Point r has position 2r; an excluded lower end sits just after it.
     openings = (2 * low + (low < high)).unique()
