@@ -25,7 +25,7 @@ MOVED = {
     "sklearn.members": "tabular.members",
     "sklearn.training": "tabular.training",
     "linear.covariance": "linear.fitted.covariance",
-    "linear.estimation": "linear.fitted.build linear.fitted.faults",
+    "linear.estimation": "linear.fitted.build linear.fitted.faults linear.fitted.options",
     "linear.fitting": "linear.entry_points linear.refit",
     "linear.model": "linear.fitted.model",
     "linear.result": "linear.fit_result",

@@ -19,6 +19,8 @@ def arguments(function):
 
 
 def default(parameter):
+    if parameter.kind == parameter.VAR_KEYWORD and parameter.name not in ("values", "kwargs"):
+        return "optional"
     return "required" if parameter.default is parameter.empty else repr(parameter.default)
 
 

@@ -2,7 +2,6 @@
 
 import os
 from collections.abc import Callable, Mapping
-from dataclasses import fields
 from typing import Any
 
 import torch
@@ -11,10 +10,11 @@ from torch import Tensor
 from torchcpm.backend import require_float64
 from torchcpm.inputs.messages import warn
 from torchcpm.linear import saving
-from torchcpm.linear.design.rows import ROW_ARGUMENTS
-from torchcpm.linear.design.sources import from_arrays, from_table
+from torchcpm.linear.design.rows import row_arguments
+from torchcpm.linear.design.sources import PREDICTOR_ARGUMENTS, from_arrays, from_table
 from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.fitted.build import Options, build
+from torchcpm.linear.fitted.build import build
+from torchcpm.linear.fitted.options import Options
 from torchcpm.links import Link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored
 
@@ -34,6 +34,13 @@ def fit(
     ridge: float = 0.0,
     tie_tolerance: float = TIE_TOLERANCE,
     progress: bool = False,
+    scale: Any = None,
+    nominal: Any = None,
+    varying: Any = None,
+    varying_df: int = 1,
+    strata: Any = None,
+    truncation: Any = None,
+    max_levels: int | None = None,
 ) -> Fit:
     """Fit P(Y <= y | x) = G(A(y) - x beta - offset) by nonparametric maximum likelihood.
 
@@ -51,14 +58,22 @@ def fit(
         ridge: Subtract ridge / 2 times the sum of (beta[j] * sd(X[:, j]))^2.
         tie_tolerance: Floats within this relative distance are one level.
         progress: Show a progress bar.
+        scale: (n, m) predictors u of the spread: the argument of G is divided by exp(u gamma).
+        nominal: (n, q) predictors, not in X, with a coefficient at every cutpoint.
+        varying: The names or positions of the columns of X whose effects change along the outcome.
+        varying_df: The degree of that change, a polynomial in the outcome's marginal CDF.
+        strata: (n,) labels; each has its own A.
+        truncation: (low, high): a row was seen only because low < Y <= high. Each is a number,
+            (n,) values, or None.
+        max_levels: Bin the outcome by quantile into at most this many levels.
 
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
         >>> fit.converged, round(fit.beta.item(), 2)
         (True, 1.45)
     """
-    options, given = _sorted_out(locals())
-    return Fit(build(from_arrays(X, y, given, _device(device, X, y)), options))
+    options, given, further = _sorted_out(locals())
+    return Fit(build(from_arrays({"X": X, **further}, y, given, _device(device, X, y)), options))
 
 
 def fit_formula(
@@ -77,12 +92,20 @@ def fit_formula(
     tie_tolerance: float = TIE_TOLERANCE,
     progress: bool = False,
     context: Mapping[str, Any] | None = None,
+    scale: Any = None,
+    nominal: Any = None,
+    varying: Any = None,
+    varying_df: int = 1,
+    strata: Any = None,
+    truncation: Any = None,
+    max_levels: int | None = None,
 ) -> Fit:
     """Fit a formula such as ``"y ~ rcs(age, 4) * sex"`` to a DataFrame of n rows.
 
     Rows with a missing value in any column used are dropped, and counted in ``fit.n_dropped``.
-    The other arguments are :func:`fit`'s; ``weights``, ``offset`` and ``cluster`` may also name
-    columns. The outcome may be ``Censored(low, high)``, ``Censored.from_events(time, event)``,
+    The other arguments are :func:`fit`'s; those with a value for each row may also name
+    columns, and ``scale``, ``nominal`` and ``varying`` are terms such as ``"sex + age"``. The
+    outcome may be ``Censored(low, high)``, ``Censored.from_events(time, event)``,
     or a text column of results such as ``<0.5``. ``context`` maps names in the formula to
     functions of your own.
 
@@ -91,8 +114,8 @@ def fit_formula(
         >>> fit.names
         ['age', 'sex[T.male]']
     """
-    options, given = _sorted_out(locals())
-    source = from_table(formula, data, given, dict(context or {}), _device(device), robust)
+    options, given, further = _sorted_out(locals())
+    source = from_table(formula, further, data, given, dict(context or {}), _device(device), robust)
     return Fit(build(source, options))
 
 
@@ -137,7 +160,7 @@ def _device(device: torch.device | str | None, *inputs: Any) -> torch.device:
     return chosen
 
 
-def _sorted_out(arguments: Mapping[str, Any]) -> tuple[Options, dict[str, Any]]:
-    """An entry point's options, and those of its arguments that hold one value a row."""
-    given = {name: arguments[name] for name in ROW_ARGUMENTS if arguments[name] is not None}
-    return Options(**{each.name: arguments[each.name] for each in fields(Options)}), given
+def _sorted_out(arguments: Mapping[str, Any]) -> tuple[Options, dict[str, Any], dict[str, Any]]:
+    """An entry point's options, its values for each row, and its further predictors."""
+    further = {name: arguments[name] for name in PREDICTOR_ARGUMENTS if arguments[name] is not None}
+    return Options.among(arguments), row_arguments(arguments), further

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import pandas as pd
@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchcpm import legacy
 from torchcpm.heads import CPMHead
-from torchcpm.likelihood import Cutpoints
 from torchcpm.linear import saving
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import (
@@ -26,6 +25,7 @@ from torchcpm.linear.inference import (
     summary,
     typical,
 )
+from torchcpm.linear.inference.fitted_head import fitted_head
 from torchcpm.links import Link, get_link, link_state
 from torchcpm.pickling import Versioned
 
@@ -37,6 +37,7 @@ class Fit(Versioned):
     matrix. They return a long DataFrame with a line for each row and each ``y`` or ``q``.
     ``level`` is the intervals' confidence, or None for no intervals. ``offset`` is one value,
     (n,) values or a column name. A ``censored`` column marks what the data cannot tell.
+    After ``fit`` to arrays, pass the new rows' ``scale=``, ``nominal=`` and ``strata=`` too.
 
     Attributes:
         beta, se, cov: Float64 tensors (p,), (p,) and (p, p) on the fit's device.
@@ -105,23 +106,48 @@ class Fit(Versioned):
     def head(self) -> CPMHead:
         """The fitted A as a float64 head, for eta = X @ beta (plus any offset).
 
+        With ``scale=``, eta has a second column: the scale predictors times their coefficients.
+
         Example:
             >>> fit.head.levels[:2].tolist()
             [0.2, 0.28]
         """
-        model = self._model
-        values = model.cutpoints.values - queries.origin(model).eta
-        cutpoints = Cutpoints(values, model.cutpoints.gaps)
-        return CPMHead(model.levels, cutpoints, model.link, labels=self.labels).double()
+        return fitted_head(self._model)
 
-    def coef_table(self, level: float = 0.95) -> pd.DataFrame:
-        """Wald inference, a line for each coefficient.
+    def stratum_head(self, stratum: Any) -> CPMHead:
+        """:attr:`head` for one stratum.
+
+        Example:
+            >>> torchcpm.fit_formula("mercury ~ age", data, strata="sex").stratum_head("male").link
+            Logit()
+        """
+        return fitted_head(self._model, stratum)
+
+    def coef_table(self, level: float = 0.95, part: str = "location") -> pd.DataFrame:
+        """Wald inference, a line for each coefficient of one ``part``.
+
+        That is ``"location"``, ``"scale"``, ``"varying"``, or ``"nominal"``, whose lines run by
+        column and then by cutpoint.
 
         Example:
             >>> list(fit.coef_table().columns)
             ['estimate', 'se', 'z', 'p', 'lower', 'upper']
         """
-        return summary.coefficient_table(self._model, level)
+        if isinstance(level, str):
+            level, part = 0.95, level
+        return summary.coefficient_table(self._model, level, part)
+
+    def varying_effect(
+        self, name: str, level: float = 0.95, *, stratum: Any = None
+    ) -> pd.DataFrame:
+        """The coefficient of the column ``name``, a line for each cutpoint.
+
+        Example:
+            >>> drifting = torchcpm.fit_formula("mercury ~ age", data, varying="age", max_levels=5)
+            >>> drifting.varying_effect("age").shape
+            (4, 5)
+        """
+        return functionals.varying_effect(self._model, name, level, stratum)
 
     def summary(self, level: float = 0.95) -> str:
         """The fit as text, to print.
@@ -170,8 +196,9 @@ class Fit(Versioned):
         simultaneous: bool = False,
         *,
         seed: int = 0,
+        stratum: Any = None,
     ) -> pd.DataFrame:
-        """A(y), a line for each of ``y`` (m,); by default at every level.
+        """A(y), a line for each of ``y`` (m,); by default at every level, and of every stratum.
 
         ``simultaneous`` widens the intervals into a band that covers all of A at once. It is
         simulated from ``seed``, and leaves the global random state alone.
@@ -180,12 +207,12 @@ class Fit(Versioned):
             >>> list(fit.transformation([1, 2], simultaneous=True).columns)
             ['y', 'estimate', 'se', 'lower', 'upper', 'censored']
         """
-        return probabilities.transformation(self._model, y, level, simultaneous, seed)
+        return probabilities.transformation(self._model, y, level, simultaneous, seed, stratum)
 
     def functionals(
-        self, h: Sequence[Callable[[Tensor], Any]] = (), y: Any = None
+        self, h: Sequence[Callable[[Tensor], Any]] = (), y: Any = None, *, stratum: Any = None
     ) -> tuple[pd.Series, pd.DataFrame]:
-        """Estimates and the joint covariance of beta, each A[h] and each A(y).
+        """Estimates and the joint covariance of all coefficients, each A[h] and each A(y).
 
         A[h] is the integral of h dA, a sum over the finite jumps of A. Each function in ``h``
         maps the levels (K - 2,) at which those occur to as many weights.
@@ -195,7 +222,7 @@ class Fit(Versioned):
             >>> list(estimate.index[-2:]), cov.shape
             (['A[h1]', 'A(1)'], (6, 6))
         """
-        return functionals.joint(self._model, h, y)
+        return functionals.joint(self._model, h, y, stratum)
 
     def cdf(
         self,
@@ -206,6 +233,7 @@ class Fit(Versioned):
         *,
         offset: Any = None,
         seed: int = 0,
+        **arrays: Any,
     ) -> pd.DataFrame:
         """P(Y <= y | x) for ``y`` (m,). ``simultaneous`` covers each row's whole CDF at once.
 
@@ -213,7 +241,7 @@ class Fit(Versioned):
             >>> fit.cdf(new, [1, 2, 5]).shape
             (6, 7)
         """
-        rows = queries.settings(self._model, new, offset)
+        rows = queries.settings(self._model, new, offset, **arrays)
         return probabilities.probability(self._model, rows, y, False, level, simultaneous, seed)
 
     def exceedance(
@@ -225,6 +253,7 @@ class Fit(Versioned):
         *,
         offset: Any = None,
         seed: int = 0,
+        **arrays: Any,
     ) -> pd.DataFrame:
         """P(Y > y | x) for ``y`` (m,); otherwise like :meth:`cdf`.
 
@@ -232,7 +261,7 @@ class Fit(Versioned):
             >>> fit.exceedance(new, 5.8)["row"].tolist()
             [0, 1]
         """
-        rows = queries.settings(self._model, new, offset)
+        rows = queries.settings(self._model, new, offset, **arrays)
         return probabilities.probability(self._model, rows, y, True, level, simultaneous, seed)
 
     def quantile(
@@ -243,6 +272,7 @@ class Fit(Versioned):
         *,
         method: str | None = None,
         offset: Any = None,
+        **arrays: Any,
     ) -> pd.DataFrame:
         """Quantiles at probabilities ``q`` (m,), flagged where they fall in censored mass.
 
@@ -254,21 +284,31 @@ class Fit(Versioned):
             >>> list(fit.quantile(new, 0.5).columns)
             ['row', 'q', 'estimate', 'lower', 'upper', 'censored']
         """
-        rows = queries.settings(self._model, new, offset)
+        rows = queries.settings(self._model, new, offset, **arrays)
         return quantiles.quantile_table(self._model, rows, q, level, method)
 
-    def mean(self, new: Any, level: float | None = 0.95, *, offset: Any = None) -> pd.DataFrame:
+    def mean(
+        self, new: Any, level: float | None = 0.95, *, offset: Any = None, **arrays: Any
+    ) -> pd.DataFrame:
         """E(Y | x), a line for each row. Refused if an end of the outcome is censored.
 
         Example:
             >>> list(fit.mean(new).columns)
             ['row', 'estimate', 'se', 'lower', 'upper']
         """
-        average = means.whole_mean(self._model)
-        return means.mean_table(average, queries.settings(self._model, new, offset), level)
+        average = means.whole_mean
+        return means.mean_table(
+            self._model, average, queries.settings(self._model, new, offset, **arrays), level
+        )
 
     def trimmed_mean(
-        self, new: Any, bounds: Any = None, level: float | None = 0.95, *, offset: Any = None
+        self,
+        new: Any,
+        bounds: Any = None,
+        level: float | None = 0.95,
+        *,
+        offset: Any = None,
+        **arrays: Any,
     ) -> pd.DataFrame:
         """E(Y | x, L <= Y <= U), a line for each row. Censored ends are always left out.
 
@@ -276,11 +316,19 @@ class Fit(Versioned):
             >>> bool(fit.trimmed_mean(new, (1, 2))["estimate"].between(1, 2).all())
             True
         """
-        average = means.trimmed_mean(self._model, bounds)
-        return means.mean_table(average, queries.settings(self._model, new, offset), level)
+        average = partial(means.trimmed_mean, bounds=bounds)
+        return means.mean_table(
+            self._model, average, queries.settings(self._model, new, offset, **arrays), level
+        )
 
     def restricted_mean(
-        self, new: Any, tau: float | None = None, level: float | None = 0.95, *, offset: Any = None
+        self,
+        new: Any,
+        tau: float | None = None,
+        level: float | None = 0.95,
+        *,
+        offset: Any = None,
+        **arrays: Any,
     ) -> pd.DataFrame:
         """E(min(Y, tau) | x), a line for each row. ``tau`` defaults to the last level.
 
@@ -288,8 +336,10 @@ class Fit(Versioned):
             >>> bool(fit.restricted_mean(new, 2)["estimate"].lt(2).all())
             True
         """
-        average = means.restricted_mean(self._model, tau)
-        return means.mean_table(average, queries.settings(self._model, new, offset), level)
+        average = partial(means.restricted_mean, tau=tau)
+        return means.mean_table(
+            self._model, average, queries.settings(self._model, new, offset, **arrays), level
+        )
 
     def contrast(
         self,
@@ -301,6 +351,7 @@ class Fit(Versioned):
         *,
         offsets: tuple[Any, Any] = (None, None),
         method: str | None = None,
+        **pairs: tuple[Any, Any],
     ) -> pd.DataFrame:
         """A quantity at rows ``a`` minus the same at rows ``b`` (as many, or one).
 
@@ -309,14 +360,19 @@ class Fit(Versioned):
                 ``"exceedance"`` or ``"quantile"``.
             at: That method's own argument: its bounds, tau, y or q (by default 0.5).
             method: For quantiles, as in :meth:`quantile`.
+            pairs: ``scale``, ``nominal`` or ``strata`` arrays, for a and for b.
 
         Example:
             >>> fit.contrast(new, {"age": 45, "sex": "male"}, "quantile", 0.5).shape
             (2, 6)
         """
         rows = contrasts.paired(
-            queries.settings(self._model, a, offsets[0], "a"),
-            queries.settings(self._model, b, offsets[1], "b"),
+            queries.settings(
+                self._model, a, offsets[0], "a", **{k: v[0] for k, v in pairs.items()}
+            ),
+            queries.settings(
+                self._model, b, offsets[1], "b", **{k: v[1] for k, v in pairs.items()}
+            ),
         )
         return contrasts.contrast(self._model, *rows, of, at, level, method)
 

@@ -14,9 +14,11 @@ from torchcpm.linear.design.parsing import ParsedFormula
 from torchcpm.linear.design.redundancy import Redundant
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.whitening import Scaling
+from torchcpm.linear.fitted.baselines import Strata
 from torchcpm.linear.fitted.model import Model, Sample
+from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.solver.newton import Solution
-from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.problem import Point, Problem, Shape
 from torchcpm.links import LINKS, Link, link_key
 from torchcpm.outcomes.levels import Levels
 
@@ -26,21 +28,31 @@ FORMAT_VERSION = 2
 
 def content_of(model: Model) -> dict[str, Any]:
     """Everything but the link and the formula's context, in no class of this package."""
-    design, candidates = _fields(model.design), _fields(model.candidates)
-    design.pop("context", None)
+    candidates = _fields(model.candidates)
     del candidates["link"]
-    if isinstance(model.design, FormulaDesign):
-        design.update(formula=[*model.design.formula], terms=[[*t] for t in model.design.terms])
-        design["redundant"] = {name: [*each] for name, each in model.design.redundant.items()}
     return {
         **_fields(model),
-        "design": design,
+        "design": _design_content(model.design),
         "sample": _fields(model.sample),
         "scaling": model.scaling._asdict(),
-        "candidates": candidates,
+        "candidates": {**candidates, "shapes": [[*shape] for shape in model.candidates.shapes]},
         "solution": {**model.solution._asdict(), "point": [model.gamma, *model.cutpoints]},
         "levels": _fields(model.levels),
+        "further": {
+            name: [_design_content(part.design), [*part.scaling], *part[2:]]
+            for name, part in model.further.items()
+        },
+        "strata": None if model.strata is None else _fields(model.strata),
     }
+
+
+def _design_content(design: Design) -> dict[str, Any]:
+    content = _fields(design)
+    if isinstance(design, FormulaDesign):
+        del content["context"]
+        content.update(formula=[*design.formula], terms=[[*term] for term in design.terms])
+        content["redundant"] = {name: [*each] for name, each in design.redundant.items()}
+    return content
 
 
 def write(model: Model, path: str | os.PathLike[str]) -> None:
@@ -63,12 +75,13 @@ def read(
         sample["index"] = _index(sample["index"], len(sample["order"]))
         model = model_from(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
         _check_shapes(model)
-        design = model.design
-        unsafe = []
-        if isinstance(design, FormulaDesign) and not trust_formula:
-            unsafe = [
-                f[0] for f in design.formula.factors if not is_safe(f, list(design.variables))
-            ]
+        unsafe = [
+            factor[0]
+            for design, *_ in model.parts.values()
+            if isinstance(design, FormulaDesign) and not trust_formula
+            for factor in design.formula.factors
+            if not is_safe(factor, list(design.variables))
+        ]
     if link_key(model.link) != saved_link:
         raise ValueError(f"{path} was fitted with the link {saved_link}. Pass that Link as link=.")
     if unsafe:
@@ -81,12 +94,19 @@ def read(
 
 def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> Model:
     gamma, *cutpoints = content["solution"]["point"]
-    levels = content["levels"]
+    levels, problem, strata = content["levels"], dict(content["candidates"]), content.get("strata")
+    problem["shapes"] = tuple(Shape(*shape) for shape in problem.get("shapes", ()))
+    problem["window"] = tuple(problem["window"]) if problem.get("window") else None
     parts = {
         "design": _design(content["design"], context),
         "sample": Sample(**content["sample"]),
         "scaling": Scaling(**content["scaling"]),
-        "candidates": Problem(**{**content["candidates"], "link": link}),
+        "candidates": Problem(**{**problem, "link": link}),
+        "further": {
+            name: Part(_design(design, context), Scaling(*scaling), *rest)
+            for name, (design, scaling, *rest) in content.get("further", {}).items()
+        },
+        "strata": None if strata is None else Strata(**strata),
         "solution": Solution(
             **{**content["solution"], "point": Point(gamma, Cutpoints(*cutpoints))}
         ),
@@ -126,7 +146,8 @@ def _check_shapes(model: Model) -> None:
     sound = (
         all(values is None or values.shape == (n,) for values in [*by_row, model.sample.clusters])
         and model.scaling.whiten.shape == (p, p)
-        and len(model.gamma) == len(model.design.names) == p
+        and len(model.design.names) == p
+        and len(model.gamma) == len(model.names) == sum(problem.sizes)
         and len(model.levels) == model.problem.cells == len(model.cutpoints.values) + 1
         and bool(((problem.first >= 0) & (problem.last < problem.cells)).all())
     )

@@ -22,26 +22,31 @@ class ColumnDesign:
     named: bool
 
     @classmethod
-    def learn(cls, X: Any, rows: int, device: torch.device) -> tuple["ColumnDesign", Tensor]:
+    def learn(
+        cls, X: Any, rows: int, device: torch.device, name: str = "X"
+    ) -> tuple["ColumnDesign", Tensor]:
+        stem = "x" if name == "X" else name
         if X is None:
             return cls([], False), torch.empty(rows, 0, dtype=torch.float64, device=device)
         if isinstance(X, pd.Series):
-            X = X.to_frame("x1" if X.name is None else X.name)
+            X = X.to_frame(f"{stem}1" if X.name is None else X.name)
         if is_table(X):
-            frame = as_frame(X, "X").rename(columns=str)
-            text = [name for name, column in frame.items() if not holds_numbers(column)]
+            frame = as_frame(X, name).rename(columns=str)
+            text = [label for label, column in frame.items() if not holds_numbers(column)]
             if text:
                 raise ValueError(
-                    f"X: column {listed(text)} is not numeric. Convert it to numbers, or use "
+                    f"{name}: column {listed(text)} is not numeric. Convert it to numbers, or use "
                     "fit_formula, which encodes categories."
                 )
             design = cls(list(frame.columns), True)
-            return design, design.matrix(frame, "X")
-        matrix = as_tensor(X, "X").detach()
+            return design, design.matrix(frame, name)
+        matrix = as_tensor(X, name).detach()
         matrix = matrix[:, None] if matrix.ndim == 1 else matrix
         if matrix.ndim != 2:
-            raise ValueError(f"X has shape {tuple(matrix.shape)}. Pass a matrix of shape (n, p).")
-        return cls([f"x{i + 1}" for i in range(matrix.shape[1])], False), matrix
+            raise ValueError(
+                f"{name} has shape {tuple(matrix.shape)}. Pass a matrix of shape (n, p)."
+            )
+        return cls([f"{stem}{i + 1}" for i in range(matrix.shape[1])], False), matrix
 
     @property
     def terms(self) -> list[Term]:

@@ -1,7 +1,7 @@
 """Split a formula into its outcome and its terms."""
 
 from collections.abc import Container, Iterable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from formulaic import Formula
 from formulaic.errors import FormulaicError
@@ -28,10 +28,12 @@ class ParsedFormula(NamedTuple):
         return {name for factor in self.factors for name in variables_in(factor, "C")}
 
 
-def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
-    """``columns`` are what a dot on the right stands for."""
+def parse_formula(text: str, columns: list[str], taken: Container[str] = ()) -> ParsedFormula:
+    """A dot on the right stands for the ``columns`` that are not ``taken``."""
     example = "Write it as 'y ~ x1 + x2', with `backticks` around names that hold spaces."
-    available = {"__formulaic_variables_available__": [alias(name) for name in columns]}
+    available = {
+        "__formulaic_variables_available__": [alias(name) for name in columns if name not in taken]
+    }
     try:
         parsed = Formula.from_spec(with_aliases(text, columns), context=available)
     except (FormulaicError, SyntaxError) as error:
@@ -57,6 +59,20 @@ def parse_formula(text: str, columns: list[str]) -> ParsedFormula:
         if factor[1] == "literal":
             raise ValueError(f"formula: {factor[0]} is not a column. Put arithmetic inside I().")
     return formula
+
+
+def parse_terms(text: Any, argument: str, columns: list[str]) -> ParsedFormula:
+    """The right-hand side of a formula, given as an argument such as ``scale``."""
+    terms = text.strip().removeprefix("~").strip() if isinstance(text, str) else ""
+    if not terms or "~" in terms.split("(")[0] or "." in terms.replace("+", " ").split():
+        raise ValueError(f"{argument} must name its terms as text, such as 'sex + age'.")
+    try:
+        parsed = parse_formula(f"y ~ {terms}", columns)
+    except ValueError as error:
+        raise ValueError(f"{argument}: {str(error).replace('y ~ ', '')}") from None
+    if not parsed.terms:
+        raise ValueError(f"{argument} is {text!r}, which has no terms. Name some, or leave it out.")
+    return parsed._replace(text=terms)
 
 
 def columns_read(

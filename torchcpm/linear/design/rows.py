@@ -1,7 +1,7 @@
 """The rows of a fit, assembled one way whether they came as arrays or as a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pandas as pd
@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import (
     as_cells,
+    as_tensor,
     as_vector,
     as_weights,
     require_finite,
@@ -17,10 +18,17 @@ from torchcpm.inputs.arrays import (
     unmasked,
 )
 from torchcpm.inputs.messages import counted
-from torchcpm.outcomes import Outcome, as_outcome_rows, as_training_outcome, outcome_labels
+from torchcpm.outcomes import (
+    Outcome,
+    as_outcome_rows,
+    as_training_outcome,
+    label_codes,
+    outcome_labels,
+)
 
 # The arguments that hold one value a row, and those among them that must be numbers.
-ROW_ARGUMENTS = ("weights", "offset", "cluster")
+LIMITS = ("truncation[0]", "truncation[1]")
+ROW_ARGUMENTS = ("weights", "offset", "cluster", "strata")
 NUMERIC_ARGUMENTS = ("weights", "offset")
 
 
@@ -37,6 +45,23 @@ class Rows:
     used: Tensor | None = None
     dropped: int = 0
     offset_column: str | None = None
+    strata: Tensor | None = None
+    strata_labels: list[Any] | None = None
+    strata_column: str = "strata"
+    limits: tuple[Tensor | None, Tensor | None] = (None, None)
+
+
+def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
+    """Those of an entry point's arguments that hold one value a row."""
+    given, truncation = {name: arguments[name] for name in ROW_ARGUMENTS}, arguments["truncation"]
+    if truncation is not None:
+        if not isinstance(truncation, list | tuple) or len(truncation) != 2:
+            raise ValueError(
+                "truncation must be a pair (low, high), with None for an open side. For delayed "
+                "entry, pass (entry, None)."
+            )
+        given.update(zip(LIMITS, truncation, strict=True))
+    return {name: value for name, value in given.items() if value is not None}
 
 
 def assemble(
@@ -60,27 +85,54 @@ def assemble(
         require_finite(values, argument)
         return values
 
-    outcome, clusters = as_training_outcome(outcome, name), None
+    def limit(argument: str) -> Tensor | None:
+        if argument not in given:
+            return None
+        values = given[argument]
+        values = (
+            as_tensor(values, argument) if labels is None else label_codes(values, labels, argument)
+        )
+        values = as_vector(values.expand(n) if values.numel() == 1 else values, argument, n)
+        values = values.detach().to(device)[slice(None) if used is None else used]
+        require_finite(
+            values.nan_to_num(torch.nan, 0, 0), argument, "Write -inf or inf for no limit."
+        )
+        return values if values.is_floating_point() else values.double()
+
+    outcome, labels, clusters = as_training_outcome(outcome, name), outcome_labels(y, name), None
     if "cluster" in given:
-        clusters = _numbered(given["cluster"], "cluster", n, used, device)
+        clusters = _numbered(given["cluster"], "cluster", n, used, device)[0]
         if not clusters.any():
             raise ValueError("cluster has only 1 cluster, which gives no variance. Leave it out.")
-    return Rows(outcome, weights, numbers("offset"), clusters, index, outcome_labels(y, name), used)
+    rows = Rows(outcome, weights, numbers("offset"), clusters, index, labels, used)
+    if "strata" in given:
+        strata, names = _numbered(given["strata"], "strata", n, used, device)
+        column = getattr(given["strata"], "name", None) or "strata"
+        rows = replace(rows, strata=strata, strata_labels=names.tolist(), strata_column=str(column))
+    return replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
 
 
 def _numbered(
     labels: Any, name: str, rows: int, used: Tensor | None, device: torch.device
-) -> Tensor:
-    """Number the labels of the rows used, from zero."""
+) -> tuple[Tensor, Any]:
+    """Number the labels of the rows used, from zero; and give the label of each number."""
     if isinstance(labels, Tensor):
-        codes = unmasked(labels).detach().to(device).reshape(-1)
+        codes, names = unmasked(labels).detach().to(device).reshape(-1), None
         missing = codes.isnan()
     else:
-        codes = torch.from_numpy(pd.factorize(as_cells(labels).reshape(-1))[0]).to(device)
+        cells = labels if isinstance(labels, pd.Series) else as_cells(labels).reshape(-1)
+        try:
+            positions, names = pd.factorize(cells, sort=name != "cluster")
+        except TypeError:
+            positions, names = pd.factorize(cells)
+        codes = torch.from_numpy(positions).to(device)
         missing = codes < 0
     require_length(len(codes), name, rows)
     if used is not None:
         codes, missing = codes[used], missing[used]
     if count := int(missing.sum()):
         raise ValueError(f"{name} has {counted(count, 'missing value')}. Label or drop them.")
-    return codes.unique(return_inverse=True)[1]
+    if names is not None and used is None:
+        return codes, names
+    distinct, numbers = codes.unique(return_inverse=True)
+    return numbers, distinct if names is None else names[distinct.cpu().numpy()]

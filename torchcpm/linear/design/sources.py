@@ -14,32 +14,49 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design.columns import ColumnDesign
 from torchcpm.linear.design.expressions import FUNCTIONS
 from torchcpm.linear.design.formula import FormulaDesign
-from torchcpm.linear.design.parsing import columns_read, parse_formula
+from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
 from torchcpm.linear.design.response import read_outcome, require_whole_intervals
-from torchcpm.linear.design.rows import NUMERIC_ARGUMENTS, Rows, assemble
+from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assemble
 from torchcpm.outcomes import as_outcome_rows
+
+Design = ColumnDesign | FormulaDesign
+# The arguments that give further predictors: terms with a formula, and otherwise arrays.
+PREDICTOR_ARGUMENTS = ("nominal", "scale")
+
+
+class Predictors(NamedTuple):
+    design: Design
+    X: Tensor
 
 
 class Source(NamedTuple):
-    """``table`` holds the variables from which a formula made X (n, p)."""
+    """``predictors`` has the ``location``'s and any others. ``table`` has a formula's variables."""
 
-    design: ColumnDesign | FormulaDesign
-    X: Tensor
+    predictors: dict[str, Predictors]
     rows: Rows
     table: pd.DataFrame | None = None
 
 
-def from_arrays(X: Any, y: Any, given: Mapping[str, Any], device: torch.device) -> Source:
-    n = len(as_outcome_rows(y))
-    design, matrix = ColumnDesign.learn(X, n, device)
-    require_length(n, "y", len(matrix))
-    rows = assemble(y, "y", given, cols.shared_index(X=X, y=y, **given), device)
-    matrix = matrix.to(device)
-    return Source(design, matrix if rows.used is None else matrix[rows.used], rows)
+def from_arrays(
+    arrays: Mapping[str, Any], y: Any, given: Mapping[str, Any], device: torch.device
+) -> Source:
+    """``arrays`` has ``X``, and any further predictors."""
+    n, predictors = len(as_outcome_rows(y)), {}
+    for name, values in arrays.items():
+        design, matrix = ColumnDesign.learn(values, n, device, name)
+        if name == "X":
+            require_length(n, "y", len(matrix))
+        require_length(len(matrix), name, n)
+        predictors["location" if name == "X" else name] = Predictors(design, matrix.to(device))
+    rows = assemble(y, "y", given, cols.shared_index(**arrays, y=y, **given), device)
+    if rows.used is not None:
+        predictors = {name: each._replace(X=each.X[rows.used]) for name, each in predictors.items()}
+    return Source(predictors, rows)
 
 
 def from_table(
     formula: str,
+    further: Mapping[str, Any],
     data: Any,
     given: Mapping[str, Any],
     context: Mapping[str, Any],
@@ -47,13 +64,20 @@ def from_table(
     robust: bool,
 ) -> Source:
     data, functions = cols.as_frame(data, "data"), {**FUNCTIONS, **context}
+    constants = {name: v for name, v in given.items() if name in LIMITS and _is_constant(v, data)}
+    given = {name: value for name, value in given.items() if name not in constants}
     named = [value for value in given.values() if isinstance(value, str)]
-    parsed = parse_formula(
-        formula, [c for c in data.columns if isinstance(c, str) and c not in named]
+    columns = [c for c in data.columns if isinstance(c, str) and c not in named]
+    parsed = {name: parse_terms(text, name, columns) for name, text in further.items()}
+    taken = columns_read(parsed["nominal"].factors, columns, ()) if "nominal" in parsed else []
+    parsed = {"location": parse_formula(formula, columns, taken), **parsed}
+    outcome, factors = (
+        parsed["location"].outcome,
+        [f for each in parsed.values() for f in each.factors],
     )
-    needed = columns_read([parsed.outcome, *parsed.factors], data.columns, functions)
+    needed = columns_read([outcome, *factors], data.columns, functions)
     cols.require_columns(data, [*needed, *named], "data")
-    require_whole_intervals(parsed.outcome, data)
+    require_whole_intervals(outcome, data)
     extras = {name: _as_column(data, name, value) for name, value in given.items()}
     complete = used = _complete_rows(data[needed], extras)
     if "weights" in extras:
@@ -65,23 +89,32 @@ def from_table(
         name: cols.as_numbers(column[used]) if name in NUMERIC_ARGUMENTS else column[used]
         for name, column in extras.items()
     }
-    y, name = read_outcome(parsed.outcome, table, functions), f"the outcome {parsed.outcome[0]!r}"
+    y, name = read_outcome(outcome, table, functions), f"the outcome {outcome[0]!r}"
     require_length(len(as_outcome_rows(y, name)), name, len(table))
     rows = replace(
-        assemble(y, name, extras, table.index, device),
+        assemble(y, name, {**extras, **constants}, table.index, device),
         dropped=int((~complete).sum()),
         offset_column=given["offset"] if isinstance(given.get("offset"), str) else None,
     )
     counts = extras["weights"].to_numpy() if "weights" in extras else None
-    if (
-        rows.weights is not None
-        and (robust or rows.clusters is not None)
-        and not are_whole(rows.weights)
-    ):
+    sandwich = robust or rows.clusters is not None
+    if rows.weights is not None and sandwich and not are_whole(rows.weights):
         # The scale of sampling weights must not move a spline's knots.
         counts = extras["weights"].to_numpy() / extras["weights"].mean()
-    design, matrix = FormulaDesign.learn(parsed, table, counts, context)
-    return Source(design, matrix.to(device), rows, table)
+    learnt = {
+        part: FormulaDesign.learn(each, table, counts, context) for part, each in parsed.items()
+    }
+    return Source(
+        {part: Predictors(d, X.to(device)) for part, (d, X) in learnt.items()}, rows, table
+    )
+
+
+def _is_constant(limit: Any, data: pd.DataFrame) -> bool:
+    """Text names a column, unless it is a category of some ordered column and no column's name."""
+    if not isinstance(limit, str):
+        return np.ndim(as_cells(limit)) == 0
+    ordered = [dtype.categories for dtype in data.dtypes if getattr(dtype, "ordered", False)]
+    return limit not in data.columns and any(limit in each for each in ordered)
 
 
 def _complete_rows(table: pd.DataFrame, extras: Mapping[str, pd.Series]) -> np.ndarray:

@@ -54,7 +54,12 @@ def require_room(rows: int, columns: int, device: torch.device, name: str, remed
 
 
 def find_scaling(
-    X: Tensor, weights: Tensor | None, offset: Tensor | None, names: list[str], penalised: bool
+    X: Tensor,
+    weights: Tensor | None,
+    offset: Tensor | None,
+    names: list[str],
+    penalised: bool,
+    name: str = "X",
 ) -> Scaling:
     rows, columns = X.shape
     # A median is one of the column's values, so a constant column becomes exactly zero.
@@ -71,13 +76,13 @@ def find_scaling(
     covariance = gram / total - mean[:, None] * mean
     spread = covariance.diagonal().sqrt()
     if not (spread.isfinite() & (spread > 1e-15 * rough.abs())).all():
-        _refuse_columns(X, spread, rough, names)
+        _refuse_columns(X, spread, rough, names, name)
     correlation = covariance / spread / spread[:, None]
     eye = torch.eye(columns, dtype=torch.float64, device=X.device)
     if penalised:
         correlation = correlation + 1e-6 * eye
     elif torch.linalg.cholesky_ex(correlation - _COLLINEAR * eye).info:
-        _refuse_collinear(correlation, names, rows)
+        _refuse_collinear(correlation, names, rows, name)
     root = torch.linalg.cholesky_ex(correlation).L
     whiten = torch.linalg.solve_triangular(root, eye / spread, upper=False)
     offset_centre = rough.new_zeros(()) if offset is None else offset @ weight.contiguous() / total
@@ -103,24 +108,26 @@ def require_finite_columns(X: Tensor, names: list[str], name: str) -> None:
         )
 
 
-def _refuse_columns(X: Tensor, spread: Tensor, size: Tensor, names: list[str]) -> None:
-    require_finite_columns(X, names, "X")
+def _refuse_columns(X: Tensor, spread: Tensor, size: Tensor, names: list[str], name: str) -> None:
+    require_finite_columns(X, names, name)
     flat = (spread <= 1e-15 * size.abs()).nonzero()[:, 0].tolist()
     if flat:
         raise DependentColumnsError(
-            f"X: column {listed(names[i] for i in flat)} is constant. {_INTERCEPT}, so drop it."
+            f"{name}: column {listed(names[i] for i in flat)} is constant. "
+            f"{_INTERCEPT}, so drop it."
         )
     huge = (~spread.isfinite()).nonzero()[:, 0].tolist()
-    raise ValueError(f"X: column {listed(names[i] for i in huge)} overflows. Rescale it.")
+    raise ValueError(f"{name}: column {listed(names[i] for i in huge)} overflows. Rescale it.")
 
 
-def _refuse_collinear(correlation: Tensor, names: list[str], rows: int) -> None:
+def _refuse_collinear(correlation: Tensor, names: list[str], rows: int, name: str) -> None:
     values, vectors = torch.linalg.eigh(correlation)
     null = vectors[:, : max(1, int((values < _COLLINEAR).sum()))]
     involved = (null.norm(dim=1) > 1e-5).nonzero()[:, 0].tolist()
     few = f" (there are only {counted(rows, 'row')})" if rows <= len(names) else ""
     raise DependentColumnsError(
-        f"X: columns {listed((names[i] for i in involved), 20)} are collinear{few}: a combination "
+        f"{name}: columns {listed((names[i] for i in involved), 20)} are collinear{few}: "
+        "a combination "
         f"of them is constant. {_INTERCEPT}, so a full one-hot block has one column too many. "
         f"Drop {null.shape[1]} of them, or pass ridge=.",
         involved,

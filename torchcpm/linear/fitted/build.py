@@ -1,113 +1,102 @@
 """From checked rows to a fitted model."""
 
-import numbers
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
-import numpy as np
-from torch import Tensor
+import torch
 
-from torchcpm.inputs.messages import counted, listed
-from torchcpm.linear.design import Design, FormulaDesign
 from torchcpm.linear.design.sources import Source
-from torchcpm.linear.design.whitening import (
-    DependentColumnsError,
-    Scaling,
-    find_scaling,
-    require_room,
-    sorted_predictors,
-)
-from torchcpm.linear.fitted.faults import warn_of_faults
+from torchcpm.linear.design.whitening import require_room, sorted_predictors
+from torchcpm.linear.fitted.cells import find_cells
+from torchcpm.linear.fitted.faults import require_identified, warn_of_faults
 from torchcpm.linear.fitted.model import Model, Sample
-from torchcpm.linear.solver.maximise import SOLVERS, solve
+from torchcpm.linear.fitted.options import Options
+from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.fitted.predictors import scaled, shape_parts
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Report
 from torchcpm.linear.solver.problem import Problem
-from torchcpm.links import Link, get_link
-from torchcpm.outcomes import as_bounds, as_tolerance
-from torchcpm.outcomes.tabulation import tabulate
-
-
-@dataclass(frozen=True)
-class Options:
-    link: str | Link
-    bounds: Any
-    solver: str
-    robust: bool
-    ridge: float
-    tie_tolerance: float
-    progress: bool
-
-    def __post_init__(self) -> None:
-        if self.solver not in SOLVERS:
-            raise ValueError(f"solver is {self.solver!r}. Use {' or '.join(map(repr, SOLVERS))}.")
-        if not (isinstance(self.ridge, numbers.Real) and 0 <= self.ridge < np.inf):
-            raise ValueError(f"ridge is {self.ridge!r}. Use a finite number, 0 or more.")
+from torchcpm.linear.solver.start import starting_point
+from torchcpm.linear.solver.support import find_support
+from torchcpm.links import get_link
 
 
 def build(source: Source, options: Options) -> Model:
-    rows, link, (n, p) = source.rows, get_link(options.link), source.X.shape
-    bounds = as_bounds(options.bounds, rows.labels)
-    require_room(n, p, source.X.device, "X", "Use fewer columns, or train a CPMHead by minibatch.")
-    table = tabulate(rows.y, bounds, as_tolerance(options.tie_tolerance))
-    design, X, scaling = _scaled(source, options.ridge > 0)
-    order, standardised = table.order, scaling.whiten * scaling.spread
+    rows, link = source.rows, get_link(options.link)
+    width = sum(each.X.shape[1] for each in source.predictors.values())
+    require_room(
+        len(rows.y),
+        width,
+        rows.y.device,
+        "X",
+        "Use fewer columns, or train a CPMHead by minibatch.",
+    )
+    cells = find_cells(rows, options)
+    order, (design, X, scaling) = cells.order, scaled(source, "location", options)
+    weights, offset, clusters = (
+        None if v is None else v[order] for v in (rows.weights, rows.offset, rows.clusters)
+    )
+    Z, offset = (
+        sorted_predictors(X, order, scaling),
+        None if offset is None else offset - scaling.offset_centre,
+    )
     problem = Problem(
         link,
-        sorted_predictors(X, order, scaling),
-        table.first,
-        table.last,
-        len(table.levels),
-        None if rows.weights is None else rows.weights[order],
-        None if rows.offset is None else rows.offset[order] - scaling.offset_centre,
-        options.ridge * standardised @ standardised.T if options.ridge else None,
+        Z,
+        *cells.own,
+        len(cells.levels),
+        weights,
+        offset,
+        edges=cells.edges,
+        window=cells.window,
     )
+    location = Part.plain(design, scaling)
+    further: dict[str, Part] = {}
     with _progress_bar(options.progress) as report:
+        if "nominal" in source.predictors or options.varying is not None:
+            if problem.optional_cells is not None:
+                # A cell with no mass would have none for one row and some for another.
+                kept = find_support(problem, starting_point(problem), report)[0]
+                problem, cells = replace(problem.on_cells(kept), settled=True), cells.subset(kept)
+            further, shapes = shape_parts(source, location, X, problem, cells, options)
+            problem = replace(problem, shapes=shapes)
+        if "scale" in source.predictors:
+            scale_design, U, scale = scaled(source, "scale", options)
+            # An offset fixes the unit of eta, so a scale of 1 must stay where the model puts it.
+            scale = (
+                scale if offset is None else scale._replace(centre=torch.zeros_like(scale.centre))
+            )
+            further["scale"] = Part.plain(scale_design, scale)
+            problem = replace(problem, U=sorted_predictors(U, order, scale))
+        if options.ridge:
+            standard = torch.block_diag(
+                *(p.to_coefficients(True) for p in (location, *further.values()))
+            )
+            problem = replace(problem, penalty=options.ridge * standard.T @ standard)
         solution = solve(problem, options.solver, report)
-    levels, starts = table.levels, table.starts
-    if solution.kept is not None and starts is not None:
-        levels, starts = levels.subset(solution.kept), starts[solution.kept]
-    clusters = None if rows.clusters is None else rows.clusters[order]
+    cells = cells if solution.kept is None else cells.subset(solution.kept)
     sample = Sample(
-        order, rows.index, table.censoring, clusters, rows.dropped, rows.labels, rows.offset_column
+        order, rows.index, cells.censoring, clusters, rows.dropped, rows.labels, rows.offset_column
     )
-    robust = bool(options.robust) or clusters is not None
     model = Model(
         design,
         sample,
         scaling,
         problem,
         solution,
-        levels,
-        starts,
+        cells.levels,
+        cells.starts,
         options.solver,
-        robust,
+        bool(options.robust) or clusters is not None,
         float(options.ridge),
+        further,
+        cells.strata,
+        cells.bin_means,
     )
+    require_identified(model)
     warn_of_faults(model, source)
     return model
-
-
-def _scaled(source: Source, penalised: bool) -> tuple[Design, Tensor, Scaling]:
-    """A formula may make columns that add nothing. They are looked for only if this fails."""
-    design, X, rows, _ = source
-    try:
-        return design, X, find_scaling(X, rows.weights, rows.offset, design.names, penalised)
-    except DependentColumnsError:
-        if not isinstance(design, FormulaDesign):
-            raise
-    design, X = design.without_redundant(X, constant_only=penalised)
-    try:
-        return design, X, find_scaling(X, rows.weights, rows.offset, design.names, penalised)
-    except DependentColumnsError as error:
-        terms = [term.name for term in design.terms if set(term.columns) & set(error.columns)]
-        if not terms:
-            raise
-        raise ValueError(
-            f"formula: the terms {listed(terms, 20)} are collinear in {counted(len(X), 'row')}"
-            ": a combination of their columns is constant. Remove one of them, or pass ridge=."
-        ) from None
 
 
 @contextmanager

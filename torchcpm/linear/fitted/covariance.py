@@ -9,7 +9,8 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks
 from torchcpm.linear.solver.cutpoint_system import white_noise
-from torchcpm.linear.solver.information import Evaluator, all_derivatives
+from torchcpm.linear.solver.derivatives import all_derivatives
+from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.problem import Point, Problem
 
 
@@ -66,11 +67,6 @@ class Covariance(ABC):
         """Var(a + d gamma), from Var(a) and Cov(a, gamma), with gamma on the last dimension."""
         return (own + ((2 * cross + d @ self.gamma) * d).sum(-1)).clamp(min=0)
 
-    def index_variances(self, z: Tensor, index: Tensor) -> Tensor:
-        """Var(alpha[j] - z gamma) for each row of z (n, p) and each j (m,): (n, m)."""
-        by_row = ((z @ self.gamma) * z).sum(1, keepdim=True)
-        return torch.addmm(by_row + self.variances(index), z, self.cross[:, index], alpha=-2)
-
     @cached_property
     def _all_variances(self) -> Tensor | None:
         return self._banded_variances() if self.system.bridges is None else None
@@ -102,10 +98,15 @@ class Sandwich(Covariance):
     ) -> None:
         super().__init__(problem, point, inverse_schur)
         self.groups = Groups(problem, clusters)
-        derivatives = all_derivatives(problem, point)
-        self._low = -derivatives.push_low * self.groups.multiplier
-        self._high = derivatives.push_high * self.groups.multiplier
-        scores = self.groups.total(-(self._low + self._high) * problem.Z)
+        self._pulls, by_row = [], problem.Z.new_zeros(sum(problem.sizes), len(problem))
+        for sheet, sign in problem.sheets:
+            d, extras = all_derivatives(sheet, point)
+            multiplier = sign * self.groups.multiplier
+            low, high = -d.push_low * multiplier, d.push_high * multiplier
+            by_row[: len(problem.Z)].addcmul_(problem.Z, low + high, value=-1)
+            by_row[len(problem.Z) :] -= extras.low * (low + high) + extras.rise * high
+            self._pulls.append((sheet, low, high))
+        scores = self.groups.total(by_row)
         self._influence = inverse_schur @ (scores + self._cluster_scores(self.drift))
         self.gamma = self._influence @ self._influence.T
         self.cross = self._errors(self._influence)[1]
@@ -123,15 +124,19 @@ class Sandwich(Covariance):
 
     def _cluster_scores(self, h: Tensor) -> Tensor:
         """Each cluster's score for moving the cutpoints along h: (m, G)."""
-        low, high = self.problem.all_rows.at_ends(pad(h, (1, 1)))
-        return self.groups.total(low * self._low + high * self._high)
+        table, by_row = pad(h, (1, 1)), h.new_zeros(len(h), len(self.problem))
+        for sheet, *pulls in self._pulls:
+            for move, pull in zip(sheet.all_rows.at_ends(table), pulls, strict=True):
+                by_row.addcmul_(move, pull)
+        return self.groups.total(by_row)
 
     def _errors(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """How the estimates move when the clusters' scores are weighted by (m, G)."""
         by_row = self.groups.by_row(multipliers)
-        direct = self.system.solve(
-            self.problem.to_cutpoints(by_row * self._low, by_row * self._high)
-        )
+        forces = [
+            sheet.to_cutpoints(by_row * low, by_row * high) for sheet, low, high in self._pulls
+        ]
+        direct = self.system.solve(sum(forces[1:], forces[0]))
         gamma = multipliers @ self._influence.T
         return gamma, direct + gamma @ self.drift
 
@@ -139,17 +144,23 @@ class Sandwich(Covariance):
         # For j <= k, inv(T)[j, k] = rising[j] * falling[k]. So a cluster moves cutpoint j by
         # falling[j] * before + rising[j] * after, two sums that change only at its own rows.
         problem, size = self.problem, len(self._known)
-        ends = self.drift.new_zeros(2, size)
-        ends[0, 0] = ends[1, -1] = 1
-        falling, rising = self.system.solve(ends)
-        if not 1e-100 < rising[0] / rising[-1] < 1e100:
+        segments = problem.segments
+        # An idle cutpoint is a block of its own.
+        block = 2 * segments.owner[:-1] + segments.idle
+        ends = torch.stack([segments.bottoms[:-1], segments.tops[1:]]) | segments.idle
+        falling, rising = self.system.solve(ends.double())
+        rising = rising / rising[torch.searchsorted(block, block)]
+        if not ((rising > 1e-100) & (rising < 1e100)).all():
             return None
-        rising = rising / rising[0]
-        position = torch.cat([problem.first - 1, problem.last]).clamp(0, size - 1)
-        group = self.groups.codes().repeat(2)
+        position = torch.cat(
+            [end for sheet, *_ in self._pulls for end in (sheet.first - 1, sheet.last)]
+        )
+        position = position.clamp(0, size - 1)
+        group = self.groups.codes().repeat(2 * len(self._pulls))
         order = (group * size + position).argsort()
-        position, group = position[order], group[order]
-        score = torch.cat([self._low, self._high])[order]
+        position = position[order]
+        group = group[order] * 2 * len(segments.edges) + block[position]
+        score = torch.cat([pull for _, *pulls in self._pulls for pull in pulls])[order]
         gain, loss = score * rising[position], score * falling[position]
         before = _running_sums(gain, group)
         remaining = _running_sums(loss.flip(0), group.flip(0)).flip(0)
@@ -159,8 +170,9 @@ class Sandwich(Covariance):
             [before**2 - earlier**2, before * after - earlier * remaining, remaining**2 - after**2]
         )
         totals = changes.new_zeros(3, size).scatter_add_(1, position.expand(3, -1), changes)
-        squares_before, products = totals[:2].cumsum(1)
-        squares_after = pad(totals[2, 1:].flip(0).cumsum(0).flip(0), (0, 1))
+        squares_before, products = (_running_sums(total, block) for total in totals[:2])
+        squares_after = _running_sums(totals[2].flip(0), block.flip(0)).flip(0)
+        squares_after = pad(squares_after[1:] * (block[1:] == block[:-1]), (0, 1))
         direct = falling**2 * squares_before + rising**2 * squares_after
         direct += 2 * falling * rising * products
         return direct + (self.drift * (2 * self.cross - self.gamma @ self.drift)).sum(0)
@@ -199,6 +211,8 @@ class Groups:
 def _running_sums(values: Tensor, group: Tensor) -> Tensor:
     """Cumulative sums that restart at each group, without subtracting one total from another."""
     longest = int(group.unique_consecutive(return_counts=True)[1].max())
+    if longest == len(values):
+        return values.cumsum(0)
     for power in range((longest - 1).bit_length()):
         reach = 2**power
         values = values + pad(values[:-reach] * (group[reach:] == group[:-reach]), (reach, 0))

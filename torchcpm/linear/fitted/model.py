@@ -1,7 +1,8 @@
 """Everything that a linear fit knows, from which all inference is computed."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import accumulate
 from typing import Any
 
 import pandas as pd
@@ -11,7 +12,9 @@ from torch import Tensor
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.whitening import Scaling
+from torchcpm.linear.fitted.baselines import Baseline, Strata
 from torchcpm.linear.fitted.covariance import Covariance, ModelBased, Sandwich
+from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.links import Link
@@ -47,7 +50,12 @@ class Sample:
 
 @dataclass(frozen=True)
 class Model:
-    """``levels`` and ``starts`` describe the cells with mass; ``candidates`` has every cell."""
+    """``levels`` and ``starts`` describe the cells with mass; ``candidates`` has every cell.
+
+    Attributes:
+        design, scaling: The location's. ``further`` has the other parts, in the solver's order.
+        bin_means: If ``max_levels`` binned the outcome, the mean of each level's rows.
+    """
 
     design: Design
     sample: Sample
@@ -59,6 +67,9 @@ class Model:
     solver: str
     robust: bool
     ridge: float
+    further: dict[str, Part] = field(default_factory=dict)
+    strata: Strata | None = None
+    bin_means: Tensor | None = None
 
     @property
     def link(self) -> Link:
@@ -95,6 +106,15 @@ class Model:
         arguments = self.problem, self.solution.point, self.inverse_schur
         return Sandwich(*arguments, self.sample.clusters) if self.robust else ModelBased(*arguments)
 
+    @cached_property
+    def band_covariance(self) -> Covariance:
+        """One whose draws have the estimates' correlations."""
+        assert self.covariance is not None
+        if self.robust or self.problem.window is None or self.covariance.system.bridges is None:
+            return self.covariance
+        # Windows take information away, which a draw made of the rows' own cannot.
+        return Sandwich(self.problem, self.solution.point, self.inverse_schur, None)
+
     @property
     def gamma_covariance(self) -> Tensor:
         if self.robust and self.covariance is not None:
@@ -102,13 +122,69 @@ class Model:
         return self.inverse_schur
 
     @cached_property
-    def beta(self) -> Tensor:
-        return self.gamma @ self.scaling.whiten
+    def parts(self) -> dict[str, Part]:
+        return {"location": Part.plain(self.design, self.scaling), **self.further}
 
     @cached_property
-    def beta_covariance(self) -> Tensor:
-        product = self.scaling.whiten.T @ self.gamma_covariance @ self.scaling.whiten
+    def spans(self) -> dict[str, slice]:
+        """Where each part's coefficients lie in gamma."""
+        stops = accumulate(self.problem.sizes)
+        sizes = zip(self.parts, self.problem.sizes, stops, strict=False)
+        return {name: slice(stop - size, stop) for name, size, stop in sizes}
+
+    @cached_property
+    def coefficients(self) -> tuple[Tensor, Tensor]:
+        """Every part's coefficients for its raw columns, and their Jacobian in gamma."""
+        jacobian = torch.block_diag(*(part.to_coefficients() for part in self.parts.values()))
+        values = jacobian @ self.gamma
+        if "scale" in self.further:
+            # The solver's scale is 1 at its predictors' centre, and the model's where they are 0.
+            scale, others = self.spans["scale"], slice(self.spans["scale"].start)
+            centre = -self.further["scale"].whitened(
+                self.gamma.new_zeros(1, scale.stop - scale.start)
+            )[0]
+            factor = (centre @ self.gamma[scale]).exp()
+            values[others] *= factor
+            jacobian[others] *= factor
+            jacobian[others, scale] = values[others, None] * centre
+        return values, jacobian
+
+    @cached_property
+    def coefficient_covariance(self) -> Tensor:
+        jacobian = self.coefficients[1]
+        product = jacobian @ self.gamma_covariance @ jacobian.T
         return (product + product.T) / 2
+
+    @property
+    def beta(self) -> Tensor:
+        return self.coefficients[0][self.spans["location"]]
+
+    @property
+    def beta_covariance(self) -> Tensor:
+        return self.coefficient_covariance[self.spans["location"], self.spans["location"]]
+
+    @property
+    def names(self) -> list[str]:
+        """Every coefficient's, marked with its part."""
+        marks = {name: "" if name == "location" else f"{name}: " for name in self.parts}
+        return [marks[kind] + name for kind, part in self.parts.items() for name in part.names]
+
+    @property
+    def strata_labels(self) -> list[Any] | None:
+        return None if self.strata is None else self.strata.labels
+
+    def baseline(self, stratum: int = 0) -> Baseline:
+        if self.strata is None:
+            return Baseline(self.levels, self.starts, 0)
+        return self.strata.baseline(stratum, self.levels, self.starts, self.problem.segments.edges)
+
+    def columns_of(self, part: str) -> Tensor:
+        """A part's whitened predictors (q, n), in sorted order."""
+        if part in ("location", "scale"):
+            return (
+                self.problem.Z if part == "location" or self.problem.U is None else self.problem.U
+            )
+        return self.problem.shapes[list(self.further).index(part)].columns
 
     @cached_property
     def cluster_count(self) -> int | None:
@@ -119,8 +195,10 @@ class Model:
         """Cutpoints plus coefficients; a ridge makes each coefficient count for less than one."""
         penalty = self.problem.penalty
         shrunk = 0.0 if penalty is None else float((self.inverse_schur * penalty).sum())
-        return len(self.levels) - 1 + len(self.gamma) - shrunk
+        segments = 1 if self.problem.edges is None else len(self.problem.edges) - 1
+        return len(self.levels) - segments + len(self.gamma) - shrunk
 
-    def training_predictors(self) -> Tensor:
+    def training_predictors(self, part: str = "location") -> Tensor:
         """(n, p) on their own scale, in sorted order."""
-        return self.problem.Z.T @ self.scaling.column_directions().T + self.scaling.centre
+        scaling = self.parts[part].scaling
+        return self.columns_of(part).T @ scaling.column_directions().T + scaling.centre

@@ -1,5 +1,6 @@
 """Differences between two settings of the predictors, a minus b, with intervals."""
 
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -7,10 +8,12 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import bounded_blocks
+from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import means, queries
-from torchcpm.linear.inference.probabilities import density, index_at
-from torchcpm.linear.inference.quantiles import censored_cells, coarse_cells, quantiles
+from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.probabilities import density, index_at, outcome_values
+from torchcpm.linear.inference.quantiles import quantiles
 from torchcpm.linear.inference.queries import Settings
 
 
@@ -19,9 +22,8 @@ def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
     if len(a.z) != len(b.z) and 1 not in (len(a.z), len(b.z)):
         raise ValueError(f"a has {len(a.z)} rows and b has {len(b.z)}. Pass as many, or just one.")
     labels = b.labels if len(a.z) == 1 and len(b.z) != 1 else a.labels
-    a, b = (
-        Settings(s.z.expand(len(labels), -1), s.eta.expand(len(labels)), labels) for s in (a, b)
-    )
+    every = torch.arange(len(labels), device=a.z.device)
+    a, b = (side.take(every % max(1, len(side.z)))._replace(labels=labels) for side in (a, b))
     return a, b
 
 
@@ -34,11 +36,11 @@ def contrast(
         case "linear" if at is None:
             return _linear(model, a, b, level)
         case "mean" if at is None:
-            return _mean(means.whole_mean(model), a, b, level)
+            return _mean(model, means.whole_mean, a, b, level)
         case "trimmed_mean":
-            return _mean(means.trimmed_mean(model, at), a, b, level)
+            return _mean(model, partial(means.trimmed_mean, bounds=at), a, b, level)
         case "restricted_mean":
-            return _mean(means.restricted_mean(model, at), a, b, level)
+            return _mean(model, partial(means.restricted_mean, tau=at), a, b, level)
         case "exceedance" if at is not None:
             return _exceedance(model, a, b, at, level)
         case "quantile":
@@ -50,41 +52,81 @@ def contrast(
 
 
 def _linear(model: Model, a: Settings, b: Settings, level: float) -> pd.DataFrame:
-    d = a.z - b.z
-    variance = ((d @ model.gamma_covariance) * d).sum(1)
-    columns = queries.symmetric_interval(a.eta - b.eta, variance, level)
-    return queries.long_table(a.labels, {}, columns)
+    differing = [
+        name for name in model.further if not torch.allclose(a.columns[name], b.columns[name])
+    ]
+    if a.strata is not None and b.strata is not None and not torch.equal(a.strata, b.strata):
+        differing.append("strata")
+    if differing:
+        raise ValueError(
+            f"a and b differ in their {differing[0]} predictors, so their difference changes along "
+            "the outcome. Contrast 'exceedance' or 'quantile', or see varying_effect()."
+        )
+    estimate, gradient = a.eta - b.eta, a.eta.new_zeros(len(a.eta), len(model.gamma))
+    gradient[:, model.spans["location"]] = a.z - b.z
+    if "scale" in model.parts:
+        # On the link's scale, a shift counts in units of the rows' own spread.
+        u, span = a.columns["scale"], model.spans["scale"]
+        rate = torch.exp(-u @ model.gamma[span])
+        gradient[:, span] = -estimate[:, None] * u
+        estimate, gradient = estimate * rate, gradient * rate[:, None]
+    variance = ((gradient @ model.gamma_covariance) * gradient).sum(1)
+    return queries.long_table(a.labels, {}, queries.symmetric_interval(estimate, variance, level))
 
 
-def _mean(average: means.Average, a: Settings, b: Settings, level: float) -> pd.DataFrame:
-    model = average.model
-    covariance = model.covariance
+def _mean(model: Model, kind: means.Kind, a: Settings, b: Settings, level: float) -> pd.DataFrame:
+    covariance, averages = model.covariance, {}
+
+    def answer(curves: Curves) -> Columns:
+        if curves.baseline.first not in averages:
+            averages[curves.baseline.first] = kind(model, curves.baseline)
+        mean, by_index = averages[curves.baseline.first].at(curves)
+        assert by_index is not None
+        return dict(zip(("mean", "h", "d"), (mean, *curves.gradient(by_index)), strict=True))
+
     estimate, variance = torch.empty_like(a.eta), torch.full_like(a.eta, torch.nan)
-    width = len(model.levels) if covariance is None else covariance.width
+    width = (len(model.levels) if covariance is None else covariance.width) * (
+        1 + len(model.gamma) - a.z.shape[1]
+    )
     for rows in bounded_blocks(len(a.eta), width, model.device):
-        (mean_a, h_a), (mean_b, h_b) = average.at(a.eta[rows]), average.at(b.eta[rows])
-        estimate[rows] = mean_a - mean_b
-        if covariance is not None and h_a is not None and h_b is not None:
-            h = h_a - h_b
-            d = h_b.sum(1, keepdim=True) * b.z[rows] - h_a.sum(1, keepdim=True) * a.z[rows]
+        one, two = (
+            by_stratum(model, side.take(rows)._replace(labels=a.labels[rows]), answer)
+            for side in (a, b)
+        )
+        estimate[rows] = one["mean"] - two["mean"]
+        if covariance is not None:
+            h = (one["h"] - two["h"]).nan_to_num()
             own = (covariance.times(h) * h).sum(1)
-            variance[rows] = covariance.combine(own, h @ covariance.cross.T, d)
+            variance[rows] = covariance.combine(own, h @ covariance.cross.T, one["d"] - two["d"])
     return queries.long_table(a.labels, {}, queries.symmetric_interval(estimate, variance, level))
 
 
 def _exceedance(model: Model, a: Settings, b: Settings, y: Any, level: float) -> pd.DataFrame:
-    values, written = queries.outcome_values(model, y)
-    at_a, at_b = index_at(model, a, values), index_at(model, b, values)
-    estimate = model.link.sf(at_a.value) - model.link.sf(at_b.value)
-    variance, covariance = torch.full_like(estimate, torch.nan), model.covariance
+    values, written = outcome_values(model, y)
+
+    def answer(curves: Curves) -> Columns:
+        index = index_at(curves, values)
+        moves = curves.linearised(index.cutpoint)
+        return {
+            "estimate": model.link.sf(index.value),
+            "slope": density(model, index.value) * moves.slope,
+            "cutpoint": moves.cutpoint.expand_as(index.value),
+            "direction": moves.direction(),
+            "censored": index.censored,
+        }
+
+    one, two = by_stratum(model, a, answer), by_stratum(model, b, answer)
+    estimate, covariance = one["estimate"] - two["estimate"], model.covariance
+    variance = torch.full_like(estimate, torch.nan)
     if covariance is not None:
-        g_a, g_b = density(model, at_a.value)[..., None], density(model, at_b.value)[..., None]
-        own = (g_b - g_a)[..., 0].square() * covariance.variances(at_a.cutpoint)
-        cross = (g_b - g_a) * covariance.cross.T[at_a.cutpoint]
-        variance = covariance.combine(own, cross, g_a * a.z[:, None] - g_b * b.z[:, None])
+        first, second, joint = _covariances(covariance, one, two)
+        g, h = one["slope"], two["slope"]
+        variance = g * g * first + h * h * second - 2 * g * h * joint
     columns = queries.symmetric_interval(estimate, variance, level)
     columns.update(lower=columns["lower"].clamp(min=-1), upper=columns["upper"].clamp(max=1))
-    return queries.long_table(a.labels, {"y": written}, {**columns, "censored": at_a.censored})
+    return queries.long_table(
+        a.labels, {"y": written}, {**columns, "censored": one["censored"] | two["censored"]}
+    )
 
 
 def _quantile(
@@ -98,47 +140,44 @@ def _quantile(
     if model.sample.labels is not None:
         raise ValueError("Ordered categories cannot be subtracted. Contrast 'exceedance' instead.")
     q = queries.probabilities(model, q)
-    (one, one_low, one_high), (two, two_low, two_high) = (
-        quantiles(model, side, q, level, method) for side in (a, b)
-    )
-    correlation = _correlation(model, a, b, one.cell, two.cell)
+    one, two = (quantiles(model, side, q, level, method, paired=True) for side in (a, b))
+    estimate = one["estimate"].double() - two["estimate"]
+    correlation = torch.full_like(estimate, torch.nan)
+    if model.covariance is not None:
+        first, second, joint = _covariances(model.covariance, one, two)
+        correlation = (joint / (first * second).sqrt()).clamp(-1, 1)
     if method == "discrete":
         # Errors that move in whole steps do not cancel, so the two reaches add.
-        coarse = coarse_cells(model)
-        correlation = correlation.masked_fill(coarse[one.cell] | coarse[two.cell], -1)
+        correlation = correlation.masked_fill(one["coarse"] | two["coarse"], -1)
 
-    def reach(u: Tensor, v: Tensor, rising: Tensor, falling: Tensor) -> Tensor:
+    def reach(own: str, other: str) -> Tensor:
+        u, v = (one[own] - one["estimate"]).abs(), (two[other] - two["estimate"]).abs()
         combined = (u * u + v * v - 2 * correlation * u * v).clamp(min=0).sqrt()
         # A limit in a censored end could lie anywhere beyond it.
-        levels = model.levels
-        endless = ((rising == len(levels) - 1) & levels.open_above) | (
-            (falling == 0) & levels.open_below
-        )
+        endless = one[f"{own} open"] | two[f"{other} open"]
         return combined.masked_fill(endless & ~combined.isnan(), torch.inf)
 
-    estimate, marks = one.value.double() - two.value, censored_cells(model)
-    down = one.value - one_low.value, two_high.value - two.value, two_high.cell, one_low.cell
-    up = one_high.value - one.value, two.value - two_low.value, one_high.cell, two_low.cell
     columns = {
         "estimate": estimate,
-        "lower": estimate - reach(*down),
-        "upper": estimate + reach(*up),
-        "censored": marks[one.cell] | marks[two.cell],
+        "lower": estimate - reach("lower", "upper"),
+        "upper": estimate + reach("upper", "lower"),
+        "censored": one["censored"] | two["censored"],
     }
     return queries.long_table(a.labels, {"q": q.cpu().numpy()}, columns)
 
 
-def _correlation(model: Model, a: Settings, b: Settings, cell_a: Tensor, cell_b: Tensor) -> Tensor:
-    covariance, shape = model.covariance, cell_a.shape
-    if covariance is None:
-        return a.eta.new_full(shape, torch.nan)
-    j, k = (cell.flatten().clamp(max=len(model.levels) - 2) for cell in (cell_a, cell_b))
-    z_a, z_b = (side.z.repeat_interleave(shape[1], 0) for side in (a, b))
-    joint = z_a.new_empty(len(j))
-    for rows in bounded_blocks(len(j), covariance.width, model.device):
-        joint[rows] = covariance.rows(j[rows]).gather(1, k[rows, None])[:, 0]
+def _covariances(
+    covariance: Covariance, one: Columns, two: Columns
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Of alpha[cutpoint] - direction gamma: on each side, and between the two."""
+    (j, d), (k, e) = ((side["cutpoint"], side["direction"]) for side in (one, two))
+    joint, apart = covariance.variances(j), (j != k).nonzero(as_tuple=True)
+    distinct, place = j[apart].unique(return_inverse=True)
+    for block in bounded_blocks(len(distinct), covariance.width, j.device) if len(distinct) else ():
+        own = (place >= block.start) & (place < block.stop)
+        at = tuple(each[own] for each in apart)
+        joint[at] = covariance.rows(distinct[block])[place[own] - block.start, k[at]]
     cross_j, cross_k = covariance.cross.T[j], covariance.cross.T[k]
-    joint += ((z_a @ covariance.gamma - cross_j) * z_b - cross_k * z_a).sum(1)
-    variance_a = covariance.combine(covariance.variances(j), cross_j, -z_a)
-    variance_b = covariance.combine(covariance.variances(k), cross_k, -z_b)
-    return (joint / (variance_a * variance_b).sqrt()).clamp(-1, 1).view(shape)
+    joint = joint + ((d @ covariance.gamma - cross_j) * e - cross_k * d).sum(-1)
+    first = covariance.combine(covariance.variances(j), cross_j, -d)
+    return first, covariance.combine(covariance.variances(k), cross_k, -e), joint

@@ -8,15 +8,24 @@ import torch
 from torch import Tensor
 
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.solver.derivatives import row_ends
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.links import LINKS, Link, get_link
 
 
 def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
-    """P(Y* < y) and P(Y* > y) for each row, in the original order."""
-    low, high = model.problem.all_rows.at_ends(model.cutpoints.padded())
-    eta = model.problem.eta(model.gamma)
-    both = torch.stack([model.link.cdf(low - eta), model.link.sf(high - eta)])
+    """P(Y* < y) and P(Y* > y) for each row, within any window, in the original order."""
+    ends = [row_ends(sheet, model.solution.point)[:2] for sheet, _ in model.problem.sheets]
+    (low, high), link = ends[0], model.link
+    both = torch.stack([link.cdf(low), link.sf(high)])
+    for start, stop in ends[1:]:
+        # Shares of the window, which may lie far in a tail.
+        whole = link.log_cell(start, stop, stop - start)
+        parts = [
+            link.log_cell(a, b, b - a).masked_fill(a >= b, -torch.inf)
+            for a, b in ((start, low), (high, stop))
+        ]
+        both = (torch.stack(parts) - whole).exp()
     below, above = model.sample.unsorted(both)
     return below, above
 

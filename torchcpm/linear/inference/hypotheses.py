@@ -2,20 +2,19 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
 
 import pandas as pd
 import torch
 from scipy.optimize import brentq
 from scipy.special import chdtrc
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.inputs.messages import listed, warn
-from torchcpm.linear.fitted.faults import ConvergenceWarning
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.inference.nesting import Null, constrained_loglik, require_nested
 from torchcpm.linear.inference.queries import critical_value
-from torchcpm.linear.solver.maximise import solve
-from torchcpm.links import link_key
 
 _CLUSTERS_PER_DF = 5
 
@@ -23,9 +22,28 @@ _CLUSTERS_PER_DF = 5
 def anova(model: Model, test: str) -> pd.DataFrame:
     if test not in ("wald", "lr"):
         raise ValueError(f"test is {test!r}. Use 'wald' or 'lr'.")
-    hierarchy, names, groups = model.design.hierarchy, model.design.names, {}
-    terms = hierarchy.terms
-    for term in terms:
+    lines: dict[str, list[Null]] = {}
+    for kind, part in model.parts.items():
+        mark = "" if kind == "location" else f"{kind}: "
+        for name, columns in _term_columns(part).items():
+            lines[mark + name] = [Null(kind, columns), *_varying_too(model, kind, columns)]
+            if kind == "nominal" and len(part.suffixes) > 1:
+                lines[f"{mark}{name} non-parallel"] = [Null(kind, columns, parallel=True)]
+    if lines:
+        lines["TOTAL"] = everything(model)
+    statistic = wald_statistic if test == "wald" else lr_statistic
+    tests = {k: (statistic(model, v), _constraints(model, v).shape[1]) for k, v in lines.items()}
+    return chi_square_table(model, tests)
+
+
+def everything(model: Model) -> list[Null]:
+    return [Null(kind, list(range(len(part.columns)))) for kind, part in model.parts.items()]
+
+
+def _term_columns(part: Part) -> dict[str, list[int]]:
+    hierarchy, groups = part.hierarchy, {}
+    names = [part.design.names[i] for i in part.columns]
+    for term in hierarchy.terms:
         # A main effect alone would depend on how its interactions are coded.
         family = hierarchy.family(term)
         groups[term.name] = [i for other in family for i in other.columns]
@@ -36,10 +54,33 @@ def anova(model: Model, test: str) -> pd.DataFrame:
             groups[f"{term.name} nonlinear"] = [
                 i for i in groups[term.name] if any(bend in names[i] for bend in bends)
             ]
-    if terms:
-        groups["TOTAL"] = list(range(len(model.beta)))
-    statistic = wald_statistic if test == "wald" else lr_statistic
-    return chi_square_table(model, {k: (statistic(model, v), len(v)) for k, v in groups.items()})
+    return groups
+
+
+def _varying_too(model: Model, kind: str, columns: list[int]) -> list[Null]:
+    if kind != "location" or "varying" not in model.parts:
+        return []
+    return [
+        Null(
+            "varying", [i for i, own in enumerate(model.parts["varying"].columns) if own in columns]
+        )
+    ]
+
+
+def _constraints(model: Model, nulls: list[Null]) -> Tensor:
+    """The combinations of gamma that are zero, as columns.
+
+    They are those of a row whose scale is typical, so they do not depend on how a scale is coded.
+    """
+    found = []
+    for kind, columns, parallel in nulls:
+        part, span = model.parts[kind], model.spans[kind]
+        basis = torch.eye(len(part.suffixes), dtype=torch.float64, device=model.device)[
+            :, int(parallel) :
+        ]
+        own = torch.kron(part.scaling.whiten[:, columns].contiguous(), basis.contiguous())
+        found.append(pad(own, (0, 0, span.start, len(model.gamma) - span.stop)))
+    return torch.cat(found, 1)
 
 
 def _spline_of(factor: str) -> str | None:
@@ -68,23 +109,23 @@ def quadratic_form(model: Model, estimate: Tensor, covariance: Tensor) -> float:
     return float(estimate @ torch.cholesky_solve(estimate[:, None], root)[:, 0])
 
 
-def wald_statistic(model: Model, columns: list[int]) -> float:
-    basis = torch.linalg.qr(model.scaling.whiten[:, columns]).Q
+def wald_statistic(model: Model, nulls: list[Null]) -> float:
+    basis = torch.linalg.qr(_constraints(model, nulls)).Q
     return quadratic_form(model, model.gamma @ basis, basis.T @ model.gamma_covariance @ basis)
 
 
-def lr_statistic(model: Model, columns: list[int]) -> float:
+def lr_statistic(model: Model, nulls: list[Null]) -> float:
     require_likelihood(model, "A likelihood-ratio test")
-    return max(2 * (model.solution.loglik - _constrained_loglik(model, columns, 0.0)), 0.0)
+    return max(2 * (model.solution.loglik - constrained_loglik(model, nulls)), 0.0)
 
 
 def lr_test(model: Model, other: Model) -> pd.Series:
-    small, large = sorted((model, other), key=lambda each: len(each.beta))
+    small, large = sorted((model, other), key=lambda each: len(each.gamma))
     for each in (small, large):
         require_likelihood(each, "A likelihood-ratio test")
-    _require_nested(small, large)
+    require_nested(small, large)
     chi2 = max(2 * (large.solution.loglik - small.solution.loglik), 0.0)
-    df = len(large.beta) - len(small.beta)
+    df = len(large.gamma) - len(small.gamma)
     return pd.Series({"chi2": chi2, "df": df, "p": float(chdtrc(df, chi2))})
 
 
@@ -113,21 +154,6 @@ def require_likelihood(model: Model, what: str) -> None:
         raise ValueError(f"{what} needs a converged fit. Remove the cause that the fit warned of.")
 
 
-def _constrained_loglik(model: Model, columns: list[int], value: float) -> float:
-    """The greatest log-likelihood with the given coefficients held at ``value``."""
-    problem, constraints = model.candidates, model.scaling.whiten[:, columns]
-    basis, upper = torch.linalg.qr(constraints, mode="complete")
-    offset = problem.offset
-    if value:
-        offset = problem.eta(basis[:, 0] * (value / upper[0, 0]))
-    solution = solve(replace(problem, Z=basis[:, len(columns) :].T @ problem.Z, offset=offset))
-    if not solution.converged:
-        held = listed(model.design.names[i] for i in columns)
-        warn(f"The fit with {held} held fixed did not converge.", ConvergenceWarning)
-        return math.nan
-    return solution.loglik
-
-
 def _profile_limit(model: Model, column: int, critical: float) -> float:
     centre = float(model.beta[column])
     reach = critical * math.sqrt(model.beta_covariance[column, column])
@@ -135,7 +161,9 @@ def _profile_limit(model: Model, column: int, critical: float) -> float:
     def shortfall(share: float) -> float:
         if share == 0:
             return -abs(critical)
-        drop = model.solution.loglik - _constrained_loglik(model, [column], centre + share * reach)
+        drop = model.solution.loglik - constrained_loglik(
+            model, [Null("location", [column])], centre + share * reach
+        )
         return math.sqrt(max(2 * drop, 0.0)) - abs(critical)
 
     for far in (1.1 * 2**power for power in range(8)):
@@ -145,35 +173,3 @@ def _profile_limit(model: Model, column: int, critical: float) -> float:
         if gap > 0:
             return centre + reach * float(brentq(shortfall, 0, far, xtol=1e-8))
     return math.copysign(math.inf, critical)
-
-
-def _require_nested(small: Model, large: Model) -> None:
-    def by_row(model: Model, values: Tensor | None, default: float) -> Tensor:
-        if values is None:
-            return large.gamma.new_full((len(model.problem),), default)
-        return model.sample.unsorted(values).to(large.device).double()
-
-    def outcome(model: Model) -> Tensor:
-        problem = model.candidates
-        return torch.stack(
-            [by_row(model, v, 1) for v in (problem.first, problem.last, problem.weights)]
-        )
-
-    if link_key(small.link) != link_key(large.link):
-        raise ValueError("The fits have different links, so are not nested. Use compare_links().")
-    if len(small.problem) != len(large.problem) or not torch.equal(outcome(small), outcome(large)):
-        raise ValueError(
-            f"The fits differ in their rows ({len(small.problem):,} and {len(large.problem):,}), "
-            "outcomes, bounds or weights. Drop rows with missing values before fitting either."
-        )
-    shift = by_row(small, small.problem.offset, 0) - by_row(large, large.problem.offset, 0)
-    inner = torch.cat([by_row(small, small.problem.Z, 0), shift[None]])
-    outer = by_row(large, large.problem.Z, 0)
-    # The larger fit's predictors are orthonormal under the weights.
-    weights = by_row(large, large.problem.weights, 1) / large.problem.total_weight
-    left_over = inner - (inner * weights) @ outer.T @ outer
-    if len(small.beta) == len(large.beta) or (left_over.square() @ weights).max() > 1e-8:
-        raise ValueError(
-            "The fits are not nested: one must have fewer predictors, all within the other's. "
-            "Compare their aic instead."
-        )

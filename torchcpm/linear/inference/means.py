@@ -1,6 +1,7 @@
 """Conditional means: plain, trimmed and restricted. Each is E(value(Y) | Y in some levels)."""
 
 import math
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -10,8 +11,10 @@ from torch.nn.functional import pad
 
 from torchcpm.distributions.blocks import map_smooth
 from torchcpm.inputs.messages import warn
+from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
+from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
 from torchcpm.linear.inference.queries import Settings
 from torchcpm.outcomes import as_bounds, beyond_bounds
 
@@ -19,21 +22,19 @@ from torchcpm.outcomes import as_bounds, beyond_bounds
 class Average(NamedTuple):
     """The mean of ``values`` over the consecutive levels from ``start``."""
 
-    model: Model
     start: int
     values: Tensor
 
-    def at(self, eta: Tensor, with_gradient: bool = True) -> tuple[Tensor, Tensor | None]:
-        """The mean (n,), and its gradient in the cutpoints (n, K - 1)."""
-        link, cells = self.model.link, len(self.model.levels)
+    def at(self, curves: Curves, with_gradient: bool = True) -> tuple[Tensor, Tensor | None]:
+        """The mean (n,), and its gradient in the index at each cutpoint (n, K - 1)."""
+        link, cells = curves.model.link, len(curves.levels)
         stop = self.start + len(self.values)
-        z = self.model.cutpoints.padded()[self.start : stop + 1] - eta[:, None]
+        z = curves.edges(torch.arange(self.start, stop + 1, device=self.values.device)[None])
         if len(self.values) == cells:
             log_total: Tensor | float = 0.0
             mean = self.values[0] + link.sf(z[:, 1:-1]) @ self.values.diff()
         else:
-            gaps = pad(self.model.cutpoints.gaps, (1, 1), value=math.inf)[self.start : stop]
-            log_mass = link.log_cell(z[:, :-1], z[:, 1:], gaps)
+            log_mass = link.log_cell(z[:, :-1], z[:, 1:], curves.gaps()[:, self.start : stop])
             log_total, mean = log_mass.logsumexp(1, True), log_mass.softmax(1) @ self.values
         if not with_gradient:
             return mean, None
@@ -43,8 +44,12 @@ class Average(NamedTuple):
         return mean, pad(gradient, (self.start, cells - stop))[:, 1:-1]
 
 
-def whole_mean(model: Model) -> Average:
-    levels = model.levels
+# Gives the average to take in one stratum.
+Kind = Callable[[Model, Baseline], Average]
+
+
+def whole_mean(model: Model, baseline: Baseline) -> Average:
+    levels = baseline.levels
     if levels.open_below or levels.open_above:
         ends = " and ".join(
             f"{side} {float(levels.values[end]):g}"
@@ -59,11 +64,11 @@ def whole_mean(model: Model) -> Average:
             f"The mean is not identified: the outcome is censored {ends}, and the data do not say "
             f"how far it goes. Use trimmed_mean() for E(Y | L <= Y <= U){other}, or quantile()."
         )
-    return Average(model, 0, _positions(model))
+    return Average(0, _positions(model, baseline))
 
 
-def trimmed_mean(model: Model, bounds: Any) -> Average:
-    levels, (lower, upper) = model.levels, as_bounds(bounds)
+def trimmed_mean(model: Model, baseline: Baseline, bounds: Any) -> Average:
+    levels, (lower, upper) = baseline.levels, as_bounds(bounds)
     values = levels.values
     for bound in (lower, upper):
         if bound is not None and levels.beyond_censoring(queries.outcome_values(model, bound)[0]):
@@ -76,11 +81,13 @@ def trimmed_mean(model: Model, bounds: Any) -> Average:
         stop = min(stop, int(beyond_bounds(values, (upper, None), levels.tolerance)[0].sum()))
     if start >= stop:
         raise ValueError(f"bounds {bounds} hold no uncensored outcome. Widen them.")
-    return Average(model, start, _positions(model)[start:stop])
+    return Average(start, _positions(model, baseline)[start:stop])
 
 
-def restricted_mean(model: Model, tau: float | None) -> Average:
-    levels = model.levels
+def restricted_mean(model: Model, baseline: Baseline, tau: float | None) -> Average:
+    levels = baseline.levels
+    if tau is None and model.strata_labels is not None:
+        raise ValueError("tau is needed with strata, whose last levels differ. Pass one for all.")
     last = float(levels.values[-1])
     if levels.open_below:
         raise ValueError(
@@ -93,43 +100,65 @@ def restricted_mean(model: Model, tau: float | None) -> Average:
         raise ValueError(f"tau has {len(limit)} values. Pass one number, and call again for each.")
     if levels.beyond_censoring(limit):
         raise ValueError(f"tau = {tau} is past the last censoring point. Use at most {last:g}.")
-    return Average(model, 0, _positions(model, float(limit)))
+    return Average(0, _positions(model, baseline, float(limit)))
 
 
-def mean_table(average: Average, rows: Settings, level: float | None) -> pd.DataFrame:
-    model = average.model
+def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) -> pd.DataFrame:
     covariance = None if level is None else model.covariance
-
-    def table(eta: Tensor) -> Tensor:
-        mean, h = average.at(eta, covariance is not None)
-        if h is None or covariance is None:
-            return mean[:, None]
-        own = (covariance.times(h) * h).sum(1)
-        return torch.cat([torch.stack([mean, own, h.sum(1)], 1), h @ covariance.cross.T], 1)
-
-    # All of these depend on a row through eta alone.
     width = len(model.levels) if covariance is None else covariance.width
-    parts = map_smooth(table, width, rows.eta)
-    columns = {"estimate": parts[:, 0]}
-    if level is not None:
-        variance = torch.full_like(rows.eta, torch.nan)
+
+    def table(average: Average, curves: Curves) -> Tensor:
+        """The mean; then its variance, and covariances with gamma, through A; then its gradient."""
+        mean, by_index = average.at(curves, covariance is not None)
+        if by_index is None or covariance is None:
+            return mean[:, None]
+        h, by_gamma = curves.gradient(by_index)
+        own = (covariance.times(h) * h).sum(1, keepdim=True)
+        return torch.cat([mean[:, None], own, h @ covariance.cross.T, by_gamma], 1)
+
+    def answer(curves: Curves) -> Columns:
+        average, size = kind(model, curves.baseline), len(model.gamma)
+        if curves.shifts_only:
+            # With z = 1, all of these depend on a row through eta alone.
+            def of_eta(eta: Tensor) -> Tensor:
+                unit = Settings({"location": eta.new_ones(len(eta), 1)}, eta, rows.labels)
+                return table(average, Curves(model, curves.baseline, unit))
+
+            parts = map_smooth(of_eta, width, curves.rows.eta)
+            by_gamma = parts[:, -1:] * curves.rows.z
+        else:
+            parts = torch.cat(
+                [table(average, curves.take(block)) for block in curves.blocks(width)]
+            )
+            by_gamma = parts[:, 2 + size :]
+        variance = torch.full_like(curves.rows.eta, torch.nan)
         if covariance is not None:
-            variance = covariance.combine(parts[:, 1], parts[:, 3:], -parts[:, 2:3] * rows.z)
-        columns = queries.symmetric_interval(parts[:, 0], variance, level)
+            variance = covariance.combine(parts[:, 1], parts[:, 2 : 2 + size], by_gamma)
+        return {"estimate": parts[:, 0], "variance": variance}
+
+    columns = by_stratum(model, rows, answer)
+    variance = columns.pop("variance")
+    if level is not None:
+        columns = queries.symmetric_interval(columns["estimate"], variance, level)
     return queries.long_table(rows.labels, {}, columns)
 
 
-def _positions(model: Model, cap: float = math.inf) -> Tensor:
+def _positions(model: Model, baseline: Baseline, cap: float = math.inf) -> Tensor:
     """Where each level's mass is taken to lie, no higher than ``cap``."""
     if model.sample.labels is not None:
         raise ValueError(
             "The outcome is ordered categories, which have no mean. Use cdf() or quantile(), or "
             "fit numeric scores."
         )
-    values = model.levels.values.double().clamp(max=cap)
-    if model.starts is None:
+    levels, starts, first = baseline
+    values = levels.values.double().clamp(max=cap)
+    if model.bin_means is not None:
+        means = model.bin_means[first : first + len(levels)].clamp(max=cap)
+        inner = slice(int(levels.open_below), len(levels) - levels.open_above)
+        return torch.cat([values[: inner.start], means[inner], values[inner.stop :]])
+    if starts is None:
         return values
-    widths = (values - model.starts.double().clamp(max=cap)).nan_to_num(0, 0, 0)
+    widths = (values - starts.double().clamp(max=cap)).nan_to_num(0, 0, 0)
     if widths.any():
         warn(
             "Some mass is known only to lie within intervals, so the mean is not identified "

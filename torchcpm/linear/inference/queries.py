@@ -10,35 +10,116 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_finite_vector, as_tensor
-from torchcpm.inputs.messages import counted
+from torchcpm.inputs.arrays import as_cells, as_finite_vector, as_tensor
+from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
+from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.fitted.model import Model
 from torchcpm.outcomes import label_codes
 
 
 class Settings(NamedTuple):
-    """New rows: whitened predictors (n, p), and eta (n,) on the scale of the model's cutpoints."""
+    """New rows: each part's whitened predictors (n, q), and eta (n,) as the cutpoints see it."""
 
-    z: Tensor
+    columns: dict[str, Tensor]
     eta: Tensor
     labels: pd.Index
+    strata: Tensor | None = None
+
+    @property
+    def z(self) -> Tensor:
+        return self.columns["location"]
+
+    def take(self, rows: Tensor | slice) -> "Settings":
+        """The labels are left as they were."""
+        columns = {name: each[rows] for name, each in self.columns.items()}
+        return Settings(
+            columns, self.eta[rows], self.labels, None if self.strata is None else self.strata[rows]
+        )
 
 
-def settings(model: Model, new: Any, offset: Any = None, name: str = "new") -> Settings:
-    X = model.design.matrix(new, name).to(model.device).double()
-    require_finite_columns(X, model.design.names, name)
-    z = model.scaling.apply(X)
-    labels = new.index if isinstance(new, pd.DataFrame) else pd.RangeIndex(len(z))
-    eta = z @ model.gamma + _offsets(model, new, offset, len(z), name)
-    return Settings(z, eta - model.scaling.offset_centre, labels)
+def settings(
+    model: Model, new: Any, offset: Any = None, name: str = "new", **arrays: Any
+) -> Settings:
+    """``arrays`` may give ``scale``, ``nominal`` and ``strata``, which are otherwise in ``new``."""
+    takes: list[str] = [part for part in ("scale", "nominal") if part in model.parts]
+    takes += [] if model.strata_labels is None else ["strata"]
+    if unknown := [argument for argument in arrays if argument not in takes]:
+        raise TypeError(f"This fit's predictions take no argument {listed(unknown)}.")
+    raw: dict[str, Tensor] = {}
+    for part, (design, *_) in model.parts.items():
+        if part in takes and part not in arrays and not _by_name(new):
+            raise ValueError(
+                f"{name} lacks the {part} predictors. Pass them as {part}=, or in a table."
+            )
+        given = arrays.get(part, new)
+        if part in takes and part not in arrays and isinstance(design, ColumnDesign):
+            cols.require_columns(cols.as_frame(new, name), design.names, name)
+        own = (
+            raw["location"]
+            if part == "varying"
+            else design.matrix(given, part if part in arrays else name)
+        )
+        raw[part] = own.to(model.device).double()
+        require_finite_columns(raw[part], design.names, name)
+    strata = (
+        None if model.strata_labels is None else _strata(model, new, arrays.get("strata"), name)
+    )
+    lengths = {len(each) for each in (*raw.values(), strata) if each is not None}
+    rows = max(lengths) if 0 not in lengths else 0
+    if lengths - {1, rows}:
+        raise ValueError(f"{name} and {listed(arrays)} differ in their rows. Pass as many, or one.")
+    columns = {k: part.whitened(raw[k]).expand(rows, -1) for k, part in model.parts.items()}
+    labelled = isinstance(new, pd.DataFrame) and len(new) == rows
+    eta = columns["location"] @ model.gamma[model.spans["location"]] + _offsets(
+        model, new, offset, rows, name
+    )
+    strata = None if strata is None else strata.expand(rows)
+    return Settings(
+        columns,
+        eta - model.scaling.offset_centre,
+        new.index if labelled else pd.RangeIndex(rows),
+        strata,
+    )
 
 
 def origin(model: Model) -> Settings:
-    """The row with x = 0 and no offset, at which alpha - eta is A itself."""
-    z = model.scaling.apply(torch.zeros_like(model.scaling.centre)[None])
-    return Settings(z, z @ model.gamma - model.scaling.offset_centre, pd.RangeIndex(1))
+    """The row with all predictors zero and no offset, at which the index is A itself."""
+    columns = {
+        k: part.whitened(torch.zeros_like(part.scaling.centre)[None])
+        for k, part in model.parts.items()
+    }
+    eta = columns["location"] @ model.gamma[model.spans["location"]] - model.scaling.offset_centre
+    return Settings(columns, eta, pd.RangeIndex(1))
+
+
+def stratum_numbers(model: Model, labels: Any, name: str) -> Tensor:
+    known = cols.as_labels(pd.Series(model.strata_labels, dtype=object))
+    column = (
+        labels
+        if isinstance(labels, pd.Series)
+        else pd.Series(as_cells(labels).reshape(-1), name="strata")
+    )
+    cols.require_complete(column.to_frame(), name)
+    cols.require_known(cols.as_labels(column), list(known), name)
+    return torch.from_numpy(pd.Index(known).get_indexer(cols.as_labels(column))).to(model.device)
+
+
+def _by_name(new: Any) -> bool:
+    rows = isinstance(new, list) and all(isinstance(row, Mapping) for row in new)
+    return rows or cols.is_table(new) or isinstance(new, pd.Series)
+
+
+def _strata(model: Model, new: Any, given: Any, name: str) -> Tensor:
+    assert model.strata is not None
+    if given is None:
+        if not _by_name(new):
+            raise ValueError(f"{name} lacks the rows' strata. Pass them as strata=, or in a table.")
+        frame = cols.as_frame(new, name)
+        cols.require_columns(frame, [model.strata.column], name)
+        given = frame[model.strata.column]
+    return stratum_numbers(model, given, name)
 
 
 def outcome_values(model: Model, y: Any) -> tuple[Tensor, np.ndarray]:

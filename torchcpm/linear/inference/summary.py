@@ -12,7 +12,7 @@ from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.faults import thin_columns
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
-from torchcpm.linear.inference.hypotheses import lr_statistic, wald_statistic
+from torchcpm.linear.inference.hypotheses import everything, lr_statistic, wald_statistic
 from torchcpm.links import link_key
 
 # What a coefficient means, and the name and sign of the ratio that it is the log of.
@@ -21,6 +21,11 @@ _MEANINGS = {
     "cloglog": ("exp(-estimate) is the hazard ratio", "hazard ratio", -1),
     "loglog": ("exp(estimate) is the ratio of reverse-time hazards", "reverse HR", 1),
     "probit": ("It is the shift in A(Y), in standard deviations of its normal error", None, 0),
+}
+_HEADINGS = {
+    "nominal": "Nominal effects: a positive estimate means more outcomes above that level.",
+    "varying": "Varying effects: the change from the lowest outcome to the highest.",
+    "scale": "Scale: a positive estimate means more spread, by the factor exp(estimate).",
 }
 
 
@@ -31,12 +36,16 @@ class Summary(str):
         return str(self)
 
 
-def coefficient_table(model: Model, level: float) -> pd.DataFrame:
-    parts = queries.symmetric_interval(model.beta, model.beta_covariance.diagonal(), level)
-    parts["z"] = model.beta / parts["se"]
+def coefficient_table(model: Model, level: float, part: str = "location") -> pd.DataFrame:
+    if part not in model.parts:
+        raise ValueError(f"part is {part!r}, but this fit has only {listed(model.parts)}.")
+    span = model.spans[part]
+    estimate, variance = model.coefficients[0][span], model.coefficient_covariance.diagonal()[span]
+    parts = queries.symmetric_interval(estimate, variance, level)
+    parts["z"] = estimate / parts["se"]
     parts["p"] = torch.erfc(parts["z"].abs() * math.sqrt(0.5))
     columns = {k: parts[k].cpu().numpy() for k in ("estimate", "se", "z", "p", "lower", "upper")}
-    return pd.DataFrame(columns, index=pd.Index(model.design.names, name="name"))
+    return pd.DataFrame(columns, index=pd.Index(model.parts[part].names, name="name"))
 
 
 def censored_counts(model: Model) -> dict[str, int]:
@@ -57,9 +66,12 @@ def summary(model: Model, level: float) -> Summary:
     if len(model.beta):
         meaning, ratio, sign = _MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
         lines += ["", _coefficients(model, level, ratio, sign), ""]
-        lines.append(f"A positive estimate means larger outcomes. {meaning}.")
+        where = ", where the scale is 1" if "scale" in model.parts else ""
+        lines.append(f"A positive estimate means larger outcomes. {meaning}{where}.")
         if ratio is not None and not _are_ratios(model).all():
-            lines.append("A column of a basis or an interaction has no ratio: use contrast().")
+            lines.append("A ratio that depends on other values is left out: use contrast().")
+    for part in model.further:
+        lines += ["", _HEADINGS[part], _coefficients(model, level, None, 0, part)]
     return Summary("\n".join(lines))
 
 
@@ -89,10 +101,11 @@ def _facts(model: Model) -> dict[str, str]:
         "Log-likelihood": f"{solution.loglik:.3f}",
         "AIC": f"{aic(model):.3f}",
     }
-    p = len(model.beta)
+    facts.update(_design_facts(model))
+    p = len(model.gamma)
     if p and solution.converged:
         wald = model.robust or model.ridge
-        chi2 = (wald_statistic if wald else lr_statistic)(model, list(range(p)))
+        chi2 = (wald_statistic if wald else lr_statistic)(model, everything(model))
         name = "Wald test" if wald else "Likelihood ratio"
         facts[name] = f"chi2 {chi2:.2f} on {p} df, p {_p_value(float(chdtrc(p, chi2)))}"
     if model.robust:
@@ -101,7 +114,7 @@ def _facts(model: Model) -> dict[str, str]:
     if problem.weights is not None:
         facts["Weights"] = _weights_read_as(model)
     if thin := thin_columns(model):
-        facts["UNRELIABLE"] = f"too few units inform {listed(model.design.names[i] for i in thin)}"
+        facts["UNRELIABLE"] = f"too few units inform {listed(thin)}"
     if redundant := getattr(model.design, "redundant", None):
         facts["Left out"] = f"{listed(redundant)}, which the other columns determine"
     if model.ridge:
@@ -111,8 +124,28 @@ def _facts(model: Model) -> dict[str, str]:
     return facts
 
 
-def _coefficients(model: Model, level: float, ratio: str | None, sign: int) -> str:
-    table = coefficient_table(model, level)
+def _design_facts(model: Model) -> dict[str, str]:
+    facts, strata = {}, model.strata
+    if model.bin_means is not None:
+        facts["Binned"] = "by quantile; a level stands for the outcomes up to it"
+    if strata is not None and strata.labels is not None:
+        lone = int((model.problem.segments.edges.diff()[strata.main] < 2).sum())
+        facts["Strata"] = f"{len(strata.labels):,} by {strata.column}"
+        facts["Strata"] += f" ({lone:,} with a single level, which add nothing)" if lone else ""
+    if strata is not None and model.problem.window is not None:
+        below, above = model.problem.open_ends(*model.problem.window)
+        facts["Truncated"] = (
+            f"{int((~below).sum()):,} on the left, {int((~above).sum()):,} on the right"
+        )
+        if strata.until.isfinite().any():
+            facts["Truncated"] += f"; a risk set empties at {float(strata.until.min()):.6g}"
+    return facts
+
+
+def _coefficients(
+    model: Model, level: float, ratio: str | None, sign: int, part: str = "location"
+) -> str:
+    table = coefficient_table(model, level, part)
     text = table.map(_digits)
     text["z"], text["p"] = table["z"].map("{:.2f}".format), table["p"].map(_p_value)
     text = text.rename(
@@ -131,11 +164,15 @@ def _are_ratios(model: Model) -> np.ndarray:
     """Marks the coefficients that compare two rows alike in all else, whatever that is."""
     hierarchy, names = model.design.hierarchy, model.design.names
     marks = np.zeros(len(names), dtype=bool)
+    if "scale" in model.parts:
+        return marks
     for term in filter(hierarchy.stands_alone, hierarchy.terms):
         # A basis's single columns, and contrasts such as Helmert's, compare no two rows.
         contrasts = (f"{term.name}[T.", f"{term.name}[D.")
         for i in term.columns:
             marks[i] = names[i] == term.name or names[i].startswith(contrasts)
+    if "varying" in model.parts:
+        marks[model.parts["varying"].columns] = False
     return marks
 
 

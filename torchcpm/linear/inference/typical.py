@@ -28,28 +28,35 @@ def typical_rows(model: Model, values: Mapping[str, Any]) -> pd.DataFrame:
 
 def observed_range(model: Model, name: str, points: int) -> Any:
     """A predictor's categories, or an even grid over its values."""
-    design = model.design
-    if isinstance(design, FormulaDesign):
-        categories = design.variables.get(name) or next(
-            (v for k, v in design.categories.items() if k.startswith((f"C({name})", f"C({name},"))),
-            None,
-        )
-        if categories is not None:
-            return categories
+    if model.strata is not None and model.strata.labels is not None and name == model.strata.column:
+        return model.strata.labels
+    for design, *_ in model.parts.values():
+        if isinstance(design, FormulaDesign):
+            marked = (
+                v
+                for k, v in design.categories.items()
+                if k.startswith((f"C({name})", f"C({name},"))
+            )
+            if (categories := design.variables.get(name) or next(marked, None)) is not None:
+                return categories
     _, least, greatest = _summaries(model, [name])[name]
     return np.linspace(least, greatest, points)
 
 
 def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
-    if isinstance(model.design, FormulaDesign):
-        summaries = model.design.summaries
-    else:
-        X, order = model.training_predictors().sort(0)
-        weights = model.problem.weights
-        counts = (torch.ones_like(X) if weights is None else weights[order]).cumsum(0)
-        median = X.gather(0, (counts < counts[-1] / 2).sum(0, keepdim=True))[0]
-        columns = torch.stack([median, X[0], X[-1]], 1).tolist()
-        summaries = dict(zip(model.design.names, columns, strict=True))
+    summaries: dict[str, list[Any]] = {}
+    for kind, (design, *_) in model.parts.items():
+        if isinstance(design, FormulaDesign):
+            summaries = {**summaries, **design.summaries}
+        elif kind != "varying":
+            X, order = model.training_predictors(kind).sort(0)
+            weights = model.problem.weights
+            counts = (torch.ones_like(X) if weights is None else weights[order]).cumsum(0)
+            median = X.gather(0, (counts < counts[-1] / 2).sum(0, keepdim=True))[0]
+            columns = torch.stack([median, X[0], X[-1]], 1).tolist()
+            summaries = {**summaries, **dict(zip(design.names, columns, strict=True))}
+    if model.strata is not None and model.strata.labels is not None:
+        summaries[model.strata.column] = [model.strata.labels[int(model.strata.counts.argmax())]]
     if unknown := [name for name in wanted if name not in (*summaries, model.sample.offset_column)]:
         raise ValueError(
             f"{listed(unknown)} is not a predictor of the fit. Use {listed(summaries)}."

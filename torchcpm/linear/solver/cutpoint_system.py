@@ -1,6 +1,7 @@
 """Solve with the cutpoints' block T of the information matrix.
 
-T is tridiagonal unless an interval-censored row spans several cells. Each such row is a bridge
+T is tridiagonal unless an interval-censored row or a window spans several cells.
+Each such row is a bridge
 between two distant cutpoints. Conjugate gradients then solve T, preconditioned by two
 tridiagonal stand-ins: one that ties each bridge's ends to the ground, which is right for rough
 vectors, and one that lays it along the gaps beneath it, which is right for smooth ones.
@@ -33,7 +34,7 @@ class Bridges(NamedTuple):
 
     @classmethod
     def between(cls, low: Tensor, high: Tensor, coupling: Tensor, at: Cutpoints) -> "Bridges":
-        tension = coupling * (at.values[high] - at.values[low])
+        tension = coupling.clamp(min=0) * (at.values[high] - at.values[low])
         change = torch.zeros_like(at.values).scatter_add_(0, low, tension)
         covering = change.scatter_add_(0, high, -tension).cumsum(0)[:-1]
         return cls(low, high, coupling, covering.clamp(min=0) / at.gaps)
@@ -53,14 +54,24 @@ class CutpointSystem:
 
     @classmethod
     def build(
-        cls, excess: Tensor, coupling: Tensor, bridges: Bridges | None, scratch: Tensor
+        cls,
+        excess: Tensor,
+        coupling: Tensor,
+        bridges: Bridges | None,
+        scratch: Tensor,
+        firm: tuple[Tensor, Tensor] | None = None,
     ) -> "CutpointSystem":
-        diagonal, smooth_band = excess, None
+        """``firm`` stands in for the excess and coupling where those alone are not positive."""
+        (diagonal, adjacent), smooth_band = (excess, coupling), None
         if bridges is not None:
-            diagonal = excess.scatter_add(0, bridges.low, bridges.coupling)
-            diagonal.scatter_add_(0, bridges.high, bridges.coupling)
-            smooth_band = factor(excess, coupling + bridges.along_gaps, torch.empty_like(scratch))
-        band = factor(diagonal, coupling, scratch)
+            (diagonal, adjacent), strength = (
+                firm or (excess, coupling),
+                bridges.coupling.clamp(min=0),
+            )
+            smooth_band = factor(diagonal, adjacent + bridges.along_gaps, torch.empty_like(scratch))
+            diagonal = diagonal.scatter_add(0, bridges.low, strength)
+            diagonal.scatter_add_(0, bridges.high, strength)
+        band = factor(diagonal, adjacent, scratch)
         if band is None or (bridges is not None and smooth_band is None):
             raise NotPositiveDefiniteError
         return cls(excess, coupling, bridges, band, smooth_band)

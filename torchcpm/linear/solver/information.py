@@ -4,7 +4,7 @@ The information is [[T, -B'], [-B, A]], with T for the cutpoints and A for gamma
 the cutpoints leaves the p x p Schur complement S = A - B inv(T) B'.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -13,14 +13,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import inner_products
-from torchcpm.likelihood import RowDerivatives, row_derivatives
+from torchcpm.likelihood import RowDerivatives
+from torchcpm.linear.solver.blocks import Block
 from torchcpm.linear.solver.cutpoint_system import (
     EXACT,
     Bridges,
     CutpointSystem,
     NotPositiveDefiniteError,
 )
-from torchcpm.linear.solver.problem import Block, Point, Problem
+from torchcpm.linear.solver.derivatives import Extras, by_block
+from torchcpm.linear.solver.problem import Point, Problem
 
 
 class Step(NamedTuple):
@@ -39,6 +41,7 @@ class Information:
     Attributes:
         border: (p + 1, K - 1): B, then the cutpoints' score. Solving overwrites it.
         scratch: (2, K - 1), in which the factor of T may be kept.
+        firm: The excess and coupling before any windows weakened them, for preconditioning.
     """
 
     objective: float
@@ -49,11 +52,29 @@ class Information:
     coupling: Tensor
     bridges: Bridges | None
     scratch: Tensor
+    firm: tuple[Tensor, Tensor] | None = None
 
     def eliminate(self, accuracy: float = EXACT) -> tuple[CutpointSystem, Tensor, Tensor]:
         """The factored T, and the results of its ``reduce_`` on the border."""
-        system = CutpointSystem.build(self.excess, self.coupling, self.bridges, self.scratch)
+        system = CutpointSystem.build(
+            self.excess, self.coupling, self.bridges, self.scratch, self.firm
+        )
         return system, *system.reduce_(self.border, accuracy)
+
+    def inverse(self, damping: float) -> Callable[[Tensor], Tensor]:
+        """Multiplies a vector, of gamma and then the cutpoints, by the inverse information."""
+        system, products, rows = self.eliminate()
+        schur = self.gram - products[:-1, :-1] + damping * self.gram.diagonal().diag()
+        (root, failed), drift = torch.linalg.cholesky_ex(schur), system.finish_(rows[:-1])
+        if failed:
+            raise NotPositiveDefiniteError
+
+        def times(vector: Tensor) -> Tensor:
+            own, by_cutpoint = vector.split([len(schur), drift.shape[1]])
+            gamma = torch.cholesky_solve((own + drift @ by_cutpoint)[:, None], root)[:, 0]
+            return torch.cat([gamma, system.solve(by_cutpoint[None])[0] + gamma @ drift])
+
+        return times
 
     def step(self, damping: float = 0.0, accuracy: float = EXACT) -> Step:
         system, products, rows = self.eliminate(accuracy)
@@ -68,78 +89,103 @@ class Information:
         return Step(gamma, system.finish_(pad(gamma, (0, 1), value=1) @ rows), decrement, schur)
 
 
-def all_derivatives(problem: Problem, point: Point) -> RowDerivatives:
-    """Unweighted derivatives of each row's log-likelihood."""
-    parts = [
-        part for _, part in _derivatives(problem, point, problem.Z.new_empty(2, problem.cells + 1))
-    ]
-    return RowDerivatives(*(torch.cat(field) for field in zip(*parts, strict=True)))
-
-
-def _derivatives(
-    problem: Problem, point: Point, scratch: Tensor, cautious: bool = False
-) -> Iterator[tuple[Block, RowDerivatives]]:
-    values, (edges, gaps) = point.cutpoints.values, scratch
-    # Open ends get finite stand-ins, which row_derivatives ignores.
-    torch.cat([values[:1] - 1, values, values[-1:] + 1], out=edges)
-    torch.cat([values.new_ones(1), point.cutpoints.gaps, values.new_ones(2)], out=gaps)
-    for block in problem.blocks:
-        rows, (low, high), gap = block.rows, block.at_ends(edges), block.at_first(gaps)
-        if problem.spans_cells:
-            gap = torch.where(problem.first[rows] == problem.last[rows], gap, high - low)
-        eta = problem.eta(point.gamma, rows)
-        low, high = low - eta, high - eta
-        d = row_derivatives(problem.link, low, high, gap, block.open_rows)
-        if cautious:
-            # At least the curvature of a parabola with the row's slope and its peak near zero.
-            pull = (d.push_high - d.push_low).abs_().add_(1e-10) / 2
-            no_low, no_high, _ = block.open_rows
-            d.excess_low.clamp_(min=pull / (1 + low.abs())).index_fill_(0, no_low, 0)
-            d.excess_high.clamp_(min=pull / (1 + high.abs())).index_fill_(0, no_high, 0)
-        yield block, d
-
-
 class Evaluator:
     """Computes the information at point after point, in buffers that each call reuses."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem = problem
-        self._table = problem.Z.new_empty(len(problem.Z) + 3, problem.cells + 1)
+        self.problem, self.size = problem, sum(problem.sizes)
+        self._table = problem.Z.new_empty(self.size + 3, problem.cells + 1)
         self._scratch = problem.Z.new_empty(2, problem.cells + 1)
         longest = max(block.rows.stop - block.rows.start for block in problem.blocks)
         self._product = problem.Z.new_empty(len(problem.Z), longest)
 
     def __call__(self, point: Point, cautious: bool = False) -> Information:
         """``cautious`` overstates flat or negative curvature, which gives a safe step."""
-        problem, p = self.problem, len(self.problem.Z)
-        table = self._table.zero_()
-        border, cut_score, excess, coupling = table[:p], table[p], table[p + 1], table[p + 2]
-        loglik, score, gram = table.new_zeros(()), table.new_zeros(p), table.new_zeros(p, p)
-        spanning = []
-        for block, d in _derivatives(problem, point, self._scratch, cautious):
-            rows = block.rows
-            if problem.weights is not None:
-                d = RowDerivatives(*(field.mul_(problem.weights[rows]) for field in d))
-            Z = problem.Z[:, rows]
-            loglik += d.log_prob.sum()
-            score.addmv_(Z, d.push_low - d.push_high)
-            block.add_to_ends(cut_score, d.push_low.neg_(), d.push_high)
-            block.add_to_ends(excess, d.excess_low, d.excess_high)
-            product = self._product[:, : Z.shape[1]]
-            block.add_products(border, Z, d.excess_low, d.excess_high, product)
-            gram += inner_products(torch.mul(Z, d.excess_low + d.excess_high, out=product), Z)
-            adjacent = d.coupling
-            if problem.spans_cells:
-                spanning.append(d.coupling)
-                adjacent = adjacent * (problem.first[rows] == problem.last[rows])
-            block.add_to_ends(coupling, adjacent, None)
+        problem, size, table = self.problem, self.size, self._table.zero_()
+        loglik, score, gram = (
+            table.new_zeros(()),
+            table.new_zeros(size),
+            table.new_zeros(size, size),
+        )
+        excess, coupling, firm, spanning = table[size + 1, 1:-1], table[size + 2, 1:-2], None, []
+        if problem.edges is not None:
+            excess += problem.segments.idle
+        for sheet, sign in problem.sheets:
+            if sign < 0 and any(each.bridge_rows is not None for each, _ in problem.sheets):
+                firm = excess.clone(), coupling.clone()
+            couplings = []
+            for block, d, extras in by_block(sheet, point, self._scratch, cautious):
+                if problem.weights is not None:
+                    d = RowDerivatives(*(field.mul_(problem.weights[block.rows]) for field in d))
+                if sign < 0:
+                    # A window's curvature is negative, so the safe step leaves it out.
+                    for field, factor in zip(
+                        d, [-1] * 3 + [0 if cautious else -1] * 3, strict=True
+                    ):
+                        field.mul_(factor)
+                loglik += d.log_prob.sum()
+                if extras is not None:
+                    self._add_extras(block, d, extras, score, gram, cautious)
+                self._add_location(sheet, block, d, score, gram)
+                couplings.append(d.coupling if sheet.bridge_rows is not None else d.coupling[:0])
+            if (far := sheet.bridge_rows) is not None:
+                spanning.append((sheet.first[far] - 1, sheet.last[far], torch.cat(couplings)[far]))
         if problem.penalty is not None:
             score -= problem.penalty @ point.gamma
             gram += problem.penalty
-        bridges, far = None, problem.bridge_rows
-        if far is not None:
-            ends = problem.first[far] - 1, problem.last[far]
-            bridges = Bridges.between(*ends, torch.cat(spanning)[far], point.cutpoints)
+        bridges = None
+        if spanning:
+            low, high, strength = map(torch.cat, zip(*spanning, strict=True))
+            bridges = Bridges.between(low, high, strength, point.cutpoints)
         objective = float(loglik - problem.penalty_at(point.gamma))
-        inner = table[: p + 1, 1:-1], excess[1:-1], coupling[1:-2]
-        return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1])
+        inner = table[: size + 1, 1:-1], excess, coupling
+        return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1], firm)
+
+    def _add_location(
+        self, sheet: Problem, block: Block, d: RowDerivatives, score: Tensor, gram: Tensor
+    ) -> None:
+        rows, p = block.rows, len(sheet.Z)
+        Z, (cut_score, excess, coupling) = sheet.Z[:, rows], self._table[self.size :]
+        score[:p].addmv_(Z, d.push_low - d.push_high)
+        block.add_to_ends(cut_score, d.push_low.neg_(), d.push_high)
+        block.add_to_ends(excess, d.excess_low, d.excess_high)
+        product = self._product[:, : Z.shape[1]]
+        block.add_products(self._table[:p], Z, d.excess_low, d.excess_high, product)
+        gram[:p, :p] += inner_products(torch.mul(Z, d.excess_low + d.excess_high, out=product), Z)
+        adjacent = d.coupling
+        if sheet.spans_cells:
+            adjacent = adjacent * (sheet.first[rows] == sheet.last[rows])
+        block.add_to_ends(coupling, adjacent, None)
+
+    def _add_extras(
+        self,
+        block: Block,
+        d: RowDerivatives,
+        extras: Extras,
+        score: Tensor,
+        gram: Tensor,
+        cautious: bool,
+    ) -> None:
+        problem, p = self.problem, len(self.problem.Z)
+        Z, shift = problem.Z[:, block.rows], d.push_low - d.push_high
+        scores = (extras.low * shift).addcmul_(extras.rise, d.push_high, value=-1)
+        at_low, at_high = extras.low * d.excess_low, extras.high * d.excess_high
+        both, tension = at_low + at_high, extras.rise * d.coupling
+        at_low -= tension
+        at_high += tension
+        inner = inner_products(extras.low, both) + inner_products(extras.rise, at_high)
+        if problem.U is not None and not cautious:
+            # A scale makes the ends curve in the parameters, which adds multiples of the scores.
+            U, scale = problem.U[:, block.rows], slice(-len(problem.U), None)
+            at_low[scale].addcmul_(U, d.push_low)
+            at_high[scale].addcmul_(U, d.push_high, value=-1)
+            both[scale].addcmul_(U, shift)
+            curved = inner_products(scores, U)
+            inner[:, scale] += curved
+            inner[scale, : scale.start] += curved[: scale.start].T
+        across = inner_products(Z, both)
+        score[p:] += scores.sum(1)
+        gram[:p, p:] += across
+        gram[p:, :p] += across.T
+        gram[p:, p:] += inner
+        block.add_to_ends(self._table[p : self.size], at_low, at_high)

@@ -1,4 +1,4 @@
-"""Train a CPMHead on a linear predictor by autograd and L-BFGS.
+"""Fit by autograd and L-BFGS: a plain model by training a CPMHead, any other through its rows.
 
 torch.optim.LBFGS is not used: it cannot back away from a non-finite trial point, reports no
 failure, and syncs the device once for each vector in its history.
@@ -11,9 +11,11 @@ import torch
 from torch import Tensor
 
 from torchcpm.heads import CPMHead
+from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
+from torchcpm.linear.solver.derivatives import row_log_likelihoods
 from torchcpm.linear.solver.information import Evaluator
-from torchcpm.linear.solver.newton import Report, Solution, is_weak, newton, tolerance
+from torchcpm.linear.solver.newton import Report, Solution, heights, is_weak, newton, tolerance
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.start import starting_point
 from torchcpm.outcomes import Censored, Outcome
@@ -21,6 +23,7 @@ from torchcpm.outcomes.levels import Levels
 
 MAX_EVALUATIONS = 3000
 _HISTORY = 20
+_STAGE = 40
 # A Newton decrement below this puts every estimate within 0.001 standard errors of the maximum.
 _ACCEPTED_DECREMENT = 1e-6
 
@@ -29,6 +32,8 @@ _ACCEPTED_DECREMENT = 1e-6
 @torch.enable_grad()
 def lbfgs(problem: Problem, start: Point, report: Report | None = None) -> Solution:
     """``iterations`` counts evaluations of the loss and its gradient."""
+    if not problem.is_plain:
+        return _in_stages(problem, start, report)
     device, p = problem.Z.device, len(problem.Z)
     cells = torch.arange(problem.cells, device=device)
     levels = Levels(cells, False, False, (None, None), 0.0)
@@ -68,6 +73,46 @@ def lbfgs(problem: Problem, start: Point, report: Report | None = None) -> Solut
         return _verified(problem, Point(place(x), head._cutpoints()), evaluations)
 
 
+def _in_stages(problem: Problem, point: Point, report: Report | None) -> Solution:
+    """Each stage measures its moves by the cautious information at its start."""
+    evaluations, size = 0, len(point.gamma)
+    while evaluations < MAX_EVALUATIONS:
+        information = Evaluator(problem)(point, cautious=True)
+        try:
+            inverse = information.inverse(damping=1e-9)
+        except NotPositiveDefiniteError:
+            break
+
+        def place(x: Tensor, start: Point = point) -> Point:
+            (values, gaps), move = start.cutpoints, x[size:]
+            growth = (move.diff() / gaps).masked_fill(problem.segments.free_gaps, 0)
+            # Gaps grow exponentially, and so stay positive.
+            further = heights(problem, gaps * (growth.expm1() - growth))
+            return Point(
+                start.gamma + x[:size], Cutpoints(values + move + further, gaps * growth.exp())
+            )
+
+        def loss_and_gradient(
+            x: Tensor, place: Callable[[Tensor], Point] = place
+        ) -> tuple[Tensor, Tensor]:
+            at = place(x := x.detach().requires_grad_())
+            rows = row_log_likelihoods(problem, at)
+            loss = (
+                problem.penalty_at(at.gamma)
+                - (rows if problem.weights is None else rows * problem.weights).sum()
+            )
+            if report is not None:
+                report(-float(loss.detach()))
+            return loss.detach(), torch.autograd.grad(loss, x)[0]
+
+        origin = point.gamma.new_zeros(size + problem.cells - 1)
+        x, used = _minimise(loss_and_gradient, origin, tolerance(problem), inverse, _STAGE)
+        point, evaluations = place(x), evaluations + used
+        if used < _STAGE:
+            break
+    return _verified(problem, point, evaluations)
+
+
 def _scales(problem: Problem, start: Point, curve_points: int) -> Tensor:
     """About one over the root of each parameter's curvature."""
     information, unit = (
@@ -88,13 +133,17 @@ def _scales(problem: Problem, start: Point, curve_points: int) -> Tensor:
 
 
 def _minimise(
-    function: Callable[[Tensor], tuple[Tensor, Tensor]], x: Tensor, enough: float
+    function: Callable[[Tensor], tuple[Tensor, Tensor]],
+    x: Tensor,
+    enough: float,
+    inverse: Callable[[Tensor], Tensor] | None = None,
+    most: int = MAX_EVALUATIONS,
 ) -> tuple[Tensor, int]:
     history: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_HISTORY)
     loss, gradient = function(x)
     evaluations = 1
-    while evaluations < MAX_EVALUATIONS:
-        direction = _direction(gradient, history)
+    while evaluations < most:
+        direction = _direction(gradient, history, inverse)
         slope = float(gradient @ direction)
         if not -slope > enough:
             break
@@ -119,12 +168,18 @@ def _minimise(
     return x, evaluations
 
 
-def _direction(gradient: Tensor, history: deque[tuple[Tensor, Tensor, Tensor]]) -> Tensor:
+def _direction(
+    gradient: Tensor,
+    history: deque[tuple[Tensor, Tensor, Tensor]],
+    inverse: Callable[[Tensor], Tensor] | None,
+) -> Tensor:
     direction, shares = -gradient, []
     for move, change, curvature in reversed(history):
         shares.append(move @ direction / curvature)
         direction.addcmul_(change, shares[-1], value=-1)
-    if history:
+    if inverse is not None:
+        direction = inverse(direction)
+    elif history:
         _, change, curvature = history[-1]
         direction.mul_(curvature / (change @ change))
     for (move, change, curvature), share in zip(history, reversed(shares), strict=True):
@@ -140,7 +195,7 @@ def _verified(problem: Problem, point: Point, evaluations: int) -> Solution:
         step = information.step()
         near = step.decrement < _ACCEPTED_DECREMENT * problem.total_weight / len(problem)
         # Where the information is weak, only Newton's own limit can rule out separation.
-        if near and (not is_weak(problem, step) or newton(problem, point).converged):
+        if near and (not is_weak(problem, step.schur) or newton(problem, point).converged):
             return Solution(point, loglik, evaluations, step.schur)
     except NotPositiveDefiniteError:
         pass

@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver.cutpoint_system import EXACT, NotPositiveDefiniteError
@@ -17,6 +18,7 @@ Report = Callable[[float], None]
 MAX_ITERATIONS = 400
 _SEPARATION_CHECK_EVERY = 15
 _ROUNDING = 1e-12
+_DRIFT = 0.02
 
 
 class Solution(NamedTuple):
@@ -69,13 +71,16 @@ def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
     for iteration in range(1, MAX_ITERATIONS + 1):
         if report is not None:
             report(information.objective)
-        advance = climb(evaluate, point, information, enough)
+        advance = climb(problem, evaluate, point, information, enough)
         if advance is None:
             break
         step = advance.step
         resting = advance.information is None
-        if is_weak(problem, step) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
+        if is_weak(problem, step.schur) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
             escape = _escape(problem, point, step)
+            # At a maximum the steps shrink with the gain; on the way to infinity they do not.
+            drifting = resting and not problem.is_plain and bool((step.gamma.abs() > _DRIFT).any())
+            escape = step.gamma if escape is None and drifting else escape
         if resting and advance.exact and escape is None:
             loglik = information.objective + step.decrement / 2
             loglik += float(problem.penalty_at(advance.point.gamma))
@@ -89,6 +94,7 @@ def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
 
 
 def climb(
+    problem: Problem,
     evaluate: Callable[..., Information],
     point: Point,
     information: Information,
@@ -109,9 +115,9 @@ def climb(
         except NotPositiveDefiniteError:
             continue
         if step.decrement < enough:
-            return Advance(step, exact, moved(point, step, 1.0, floor), None)
+            return Advance(step, exact, moved(problem, point, step, 1.0, floor), None)
         for length in (0.4**power for power in range(attempts)):
-            trial = moved(point, step, length, floor)
+            trial = moved(problem, point, step, length, floor)
             found = evaluate(trial)
             gain = found.objective - objective + _ROUNDING * abs(objective)
             if 1e-4 * length * step.decrement <= gain < torch.inf:
@@ -119,7 +125,7 @@ def climb(
     return None
 
 
-def moved(point: Point, step: Step, length: float, floor: float) -> Point:
+def moved(problem: Problem, point: Point, step: Step, length: float, floor: float) -> Point:
     """Take a step, except that no gap shrinks below ``floor`` times its size.
 
     One reckless gap in a tail then cannot shorten the step for all the others.
@@ -127,17 +133,25 @@ def moved(point: Point, step: Step, length: float, floor: float) -> Point:
     old = point.cutpoints
     growth = step.cutpoints.diff().div_(old.gaps).mul_(length).add_(1)
     values = torch.add(old.values, step.cutpoints, alpha=length)
+    if problem.edges is not None:
+        growth.masked_fill_(problem.segments.free_gaps, 1)
     if len(growth) and growth.min() < floor:
-        shortfall = (floor - growth).clamp_(min=0).mul_(old.gaps)
-        values += Cutpoints.from_gaps(values.new_zeros(()), shortfall).values
+        values += heights(problem, (floor - growth).clamp_(min=0).mul_(old.gaps))
         growth.clamp_(min=floor)
     return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
 
 
-def is_weak(problem: Problem, step: Step) -> bool:
+def heights(problem: Problem, gaps: Tensor) -> Tensor:
+    """The cutpoints with these gaps, when the middle one of each segment is zero."""
+    if problem.edges is None:
+        return Cutpoints.from_gaps(gaps.new_zeros(()), gaps).values
+    return problem.segments.heights(gaps)
+
+
+def is_weak(problem: Problem, schur: Tensor) -> bool:
     """Whether some direction has so little information that a flat likelihood proves nothing."""
     least = problem.total_weight / len(problem) * max(1.0, 1e-6 * len(problem))
-    shifted = step.schur - least * torch.ones_like(step.gamma).diag()
+    shifted = schur - least * schur.new_ones(len(schur)).diag()
     return bool(torch.linalg.cholesky_ex(shifted).info)
 
 
@@ -148,4 +162,5 @@ def _escape(problem: Problem, point: Point, step: Step | None) -> Tensor | None:
     if step is not None:
         weakest = torch.linalg.eigh(step.schur).eigenvectors[:, 0]
         candidates = [step.gamma, weakest, -weakest, point.gamma]
-    return separating_direction(problem, torch.stack(candidates))
+    found = separating_direction(problem, torch.stack(candidates)[:, : len(problem.Z)])
+    return None if found is None else pad(found, (0, len(point.gamma) - len(found)))

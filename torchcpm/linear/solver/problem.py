@@ -4,71 +4,37 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks
 from torchcpm.inputs.arrays import are_whole
 from torchcpm.likelihood import Cutpoints, OpenRows
+from torchcpm.linear.solver.blocks import Block
+from torchcpm.linear.solver.segments import Segments
 from torchcpm.links import Link
 from torchcpm.outcomes.tabulation import marginal_masses
 
 
 class Point(NamedTuple):
-    """Coefficients of the whitened predictors, and the cutpoints that go with them."""
+    """Coefficients of the whitened location, shape and scale columns, and the cutpoints."""
 
     gamma: Tensor
     cutpoints: Cutpoints
 
 
-class Block(NamedTuple):
-    """A run of rows, with the lower edge of each and its upper edge less one.
+class Shape(NamedTuple):
+    """Effects that change along the outcome: each of ``columns`` (q, n) times each of ``basis``.
 
-    Where each row has the next cell to itself, those are one slice, which makes gathers and
-    scatters free.
+    ``basis`` (m, K + 1) has a value at every cell edge. The coefficients are laid out (q, m).
     """
 
-    rows: slice
-    first: Tensor | slice
-    last: Tensor | slice
-    open_rows: OpenRows
+    columns: Tensor
+    basis: Tensor
 
-    def at_ends(self, table: Tensor) -> tuple[Tensor, Tensor]:
-        """Look up a table (..., K + 1) at each row's lower and upper edge."""
-        return _take(table, self.first), _take(table[..., 1:], self.last)
-
-    def at_first(self, table: Tensor) -> Tensor:
-        return _take(table, self.first)
-
-    def add_to_ends(self, table: Tensor, low: Tensor, high: Tensor | None) -> None:
-        """The transpose of :meth:`at_ends`."""
-        _add(table, self.first, low)
-        if high is not None:
-            _add(table[..., 1:], self.last, high)
-
-    def add_products(
-        self, table: Tensor, Z: Tensor, low: Tensor, high: Tensor, scratch: Tensor
-    ) -> None:
-        """``add_to_ends(table, Z * low, Z * high)``, allocating nothing."""
-        for part, index, factor in ((table, self.first, low), (table[:, 1:], self.last, high)):
-            if isinstance(index, slice):
-                part[:, index].addcmul_(Z, factor)
-            else:
-                _add(part, index, torch.mul(Z, factor, out=scratch))
-
-
-def _take(table: Tensor, index: Tensor | slice) -> Tensor:
-    if isinstance(index, slice):
-        return table[..., index]
-    return table.gather(-1, index.expand(*table.shape[:-1], -1))
-
-
-def _add(table: Tensor, index: Tensor | slice, values: Tensor) -> None:
-    if isinstance(index, slice):
-        table[..., index].add_(values)
-    else:
-        table.scatter_add_(-1, index.expand_as(values), values)
+    @property
+    def size(self) -> int:
+        return len(self.columns) * len(self.basis)
 
 
 @dataclass(frozen=True)
@@ -78,7 +44,13 @@ class Problem:
     Attributes:
         Z: (p, n) whitened predictors.
         cells: K. The K + 1 edges are -inf, the cutpoints and +inf.
-        penalty: (p, p); the objective is the log-likelihood minus gamma' penalty gamma / 2.
+        penalty: Square; the objective is the log-likelihood minus gamma' penalty gamma / 2.
+        edges: Where each segment's cells start, and K. A segment, such as a stratum, has its own A
+            from -inf to +inf. The cutpoint between two segments is an idle one.
+        shapes: Effects that differ between cutpoints.
+        U: (m, n) whitened predictors of the log scale.
+        window: Each row's first and last cell among those in which it could have been seen.
+        settled: Whether every cell is known to have mass.
     """
 
     link: Link
@@ -89,9 +61,40 @@ class Problem:
     weights: Tensor | None = None
     offset: Tensor | None = None
     penalty: Tensor | None = None
+    edges: Tensor | None = None
+    shapes: tuple[Shape, ...] = ()
+    U: Tensor | None = None
+    window: tuple[Tensor, Tensor] | None = None
+    settled: bool = False
 
     def __len__(self) -> int:
         return len(self.first)
+
+    @cached_property
+    def sizes(self) -> list[int]:
+        """How many coefficients the location, each shape, and the scale have."""
+        return [
+            len(self.Z),
+            *(each.size for each in self.shapes),
+            0 if self.U is None else len(self.U),
+        ]
+
+    @property
+    def is_plain(self) -> bool:
+        return self.edges is None and self.window is None and self.U is None and not self.shapes
+
+    @cached_property
+    def sheets(self) -> list[tuple["Problem", int]]:
+        """The terms of the likelihood with their signs: the rows, less any windows."""
+        if self.window is None:
+            return [(self, 1)]
+        first, last = self.window
+        return [(self, 1), (replace(self, first=first, last=last, window=None), -1)]
+
+    @cached_property
+    def segments(self) -> Segments:
+        edges = self.first.new_tensor([0, self.cells]) if self.edges is None else self.edges
+        return Segments.between(edges, self.cells)
 
     @cached_property
     def total_weight(self) -> float:
@@ -126,22 +129,40 @@ class Problem:
         """The rows closed at both ends that span several cells."""
         if not self.spans_cells:
             return None
-        closed = (self.first > 0) & (self.last < self.cells - 1)
-        rows = (closed & (self.first != self.last)).nonzero()[:, 0]
+        below, above = self.open_ends(self.first, self.last)
+        rows = (~below & ~above & (self.first != self.last)).nonzero()[:, 0]
         return rows if len(rows) else None
 
     @cached_property
     def optional_cells(self) -> Tensor | None:
         """Marks the inner cells (K - 2,) that are no row's only cell, so may get no mass."""
-        if not self.spans_cells:
+        if self.settled or not self.spans_cells:
             return None
         own = self.first.new_zeros(self.cells)
         optional = own.scatter_add_(0, self.first, (self.first == self.last).long())[1:-1] == 0
+        if self.edges is not None:
+            optional &= ~self.segments.free_gaps
         return optional if optional.any() else None
 
     def eta(self, gamma: Tensor, rows: slice = slice(None)) -> Tensor:
-        eta = gamma @ self.Z[:, rows]
+        eta = gamma[: len(self.Z)] @ self.Z[:, rows]
         return eta if self.offset is None else eta + self.offset[rows]
+
+    def log_scale(self, gamma: Tensor, rows: slice = slice(None)) -> Tensor | None:
+        return None if self.U is None else gamma[-len(self.U) :] @ self.U[:, rows]
+
+    def bends(self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)) -> Tensor | float:
+        """What the shapes add to eta at one edge of each row."""
+        total: Tensor | float = 0.0
+        for shape, part in zip(self.shapes, gamma.split(self.sizes)[1:], strict=False):
+            by_edge = part.view(len(shape.columns), len(shape.basis)) @ shape.basis
+            total = total + (by_edge[:, edge] * shape.columns[:, rows]).sum(0)
+        return total
+
+    def open_ends(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
+        if self.edges is None:
+            return first == 0, last == self.cells - 1
+        return self.segments.bottoms[first], self.segments.tops[last]
 
     def to_cutpoints(self, low: Tensor, high: Tensor) -> Tensor:
         """Sum values (..., n) at each row's two ends into (..., K - 1)."""
@@ -153,7 +174,11 @@ class Problem:
         return 0.0 if self.penalty is None else gamma @ self.penalty @ gamma / 2
 
     def marginal_cdf(self) -> Tensor:
-        return marginal_masses(self.first, self.last, self.weights, self.cells).cumsum_(0)[:-1]
+        """At each cutpoint, within its segment; one half at an idle one."""
+        if self.edges is None and self.window is None:
+            return marginal_masses(self.first, self.last, self.weights, self.cells).cumsum_(0)[:-1]
+        weights = self.Z.new_ones(len(self)) if self.weights is None else self.weights
+        return self.segments.marginal_cdf((self.first, self.last), self.window, weights)
 
     def on_cells(self, kept: Tensor | None) -> "Problem":
         """The same rows when only the marked cells (K,) have mass; None marks them all."""
@@ -161,11 +186,15 @@ class Problem:
             return self
         before = pad(kept.cumsum(0), (1, 0))
         first, last = before[self.first], before[self.last + 1] - 1
-        return replace(self, first=first, last=last, cells=int(before[-1]))
+        edges = None if self.edges is None else before[self.edges]
+        window = self.window and (before[self.window[0]], before[self.window[1] + 1] - 1)
+        return replace(
+            self, first=first, last=last, cells=int(before[-1]), edges=edges, window=window
+        )
 
     def _block(self, rows: slice) -> Block:
         first, last = self.first[rows], self.last[rows]
-        below, above = first == 0, last == self.cells - 1
+        below, above = self.open_ends(first, last)
         open_rows = OpenRows(*(marks.nonzero()[:, 0] for marks in (below, above, below & above)))
         if not self.spans_cells and (first.diff() == 1).all():
             cells = slice(int(first[0]), int(first[0]) + len(first))

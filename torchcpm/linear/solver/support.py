@@ -45,7 +45,7 @@ def find_support(problem: Problem, point: Point, report: Report | None) -> tuple
             information = barred(point)
             if report is not None:
                 report(information.objective)
-            advance = climb(barred, point, information, 0.0, floor=0.01, accuracy=1e-5)
+            advance = climb(problem, barred, point, information, 0.0, floor=0.01, accuracy=1e-5)
             if advance is None:
                 break
             gaps, point = point.cutpoints.gaps, advance.point
@@ -59,5 +59,8 @@ def find_support(problem: Problem, point: Point, report: Report | None) -> tuple
     inner = ~optional | (history[-1] > 0.3 * history[-3])
     cutpoints = point.cutpoints
     values = cutpoints.values[pad(inner, (1, 0), value=True)]
-    merged = Cutpoints.from_gaps(values[(len(values) - 1) // 2], cutpoints.gaps[inner])
-    return pad(inner, (1, 1), value=True), Point(point.gamma, merged)
+    kept, gaps = pad(inner, (1, 1), value=True), cutpoints.gaps[inner]
+    segments = problem.on_cells(kept).segments
+    return kept, Point(
+        point.gamma, Cutpoints(values[segments.middles] + segments.heights(gaps), gaps)
+    )

@@ -1,0 +1,112 @@
+"""Each row's log-likelihood and its derivatives, for any mix of shapes, scales and segments."""
+
+import math
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchcpm.distributions.latent import rescaled
+from torchcpm.likelihood import RowDerivatives, row_derivatives
+from torchcpm.linear.solver.blocks import Block
+from torchcpm.linear.solver.problem import Point, Problem
+
+
+class Extras(NamedTuple):
+    """How the shape and scale coefficients lower each row's two ends, as Z does: each (q, rows).
+
+    ``rise`` is ``high - low``, which for a scale is too small to find by subtracting.
+    """
+
+    low: Tensor
+    high: Tensor
+    rise: Tensor
+
+
+def by_block(
+    problem: Problem, point: Point, scratch: Tensor, cautious: bool = False
+) -> Iterator[tuple[Block, RowDerivatives, Extras | None]]:
+    """Unweighted derivatives in the ends before they are divided by the scale."""
+    values, (edges, gaps) = point.cutpoints.values, scratch
+    # Open ends get finite stand-ins, which row_derivatives ignores.
+    torch.cat([values[:1] - 1, values, values[-1:] + 1], out=edges)
+    torch.cat([values.new_ones(1), point.cutpoints.gaps, values.new_ones(2)], out=gaps)
+    for block in problem.blocks:
+        rows, (low, high), gap = block.rows, block.at_ends(edges), block.at_first(gaps)
+        if problem.spans_cells:
+            gap = torch.where(problem.first[rows] == problem.last[rows], gap, high - low)
+        eta, extras = problem.eta(point.gamma, rows), None
+        low, high = low - eta, high - eta
+        if problem.shapes:
+            below = problem.bends(point.gamma, problem.first[rows], rows)
+            above = problem.bends(point.gamma, problem.last[rows] + 1, rows)
+            low, high, gap = low - below, high - above, gap - (above - below)
+        if problem.shapes or problem.U is not None:
+            extras = _extras(problem, block, low, high, gap)
+        log_scale = problem.log_scale(point.gamma, rows)
+        if log_scale is not None:
+            rate = log_scale.neg_().exp_()
+            low, high, gap = low * rate, high * rate, gap * rate
+        d = row_derivatives(problem.link, low, high, gap, block.open_rows)
+        if cautious:
+            # At least the curvature of a parabola with the row's slope and its peak near zero.
+            pull = (d.push_high - d.push_low).abs_().add_(1e-10) / 2
+            no_low, no_high, _ = block.open_rows
+            d.excess_low.clamp_(min=pull / (1 + low.abs())).index_fill_(0, no_low, 0)
+            d.excess_high.clamp_(min=pull / (1 + high.abs())).index_fill_(0, no_high, 0)
+        if log_scale is not None:
+            for field, factor in zip(d[1:], [rate] * 2 + [rate.square()] * 3, strict=True):
+                field.mul_(factor)
+        yield block, d, extras
+
+
+def all_derivatives(problem: Problem, point: Point) -> tuple[RowDerivatives, Extras]:
+    """:func:`by_block` for all the rows at once; without extras, those have no columns."""
+    _, parts, extras = zip(
+        *by_block(problem, point, problem.Z.new_empty(2, problem.cells + 1)), strict=True
+    )
+    derivatives = RowDerivatives(*(torch.cat(field) for field in zip(*parts, strict=True)))
+    if extras[0] is None:
+        return derivatives, Extras(*[problem.Z[:0]] * 3)
+    return derivatives, Extras(*(torch.cat(field, 1) for field in zip(*extras, strict=True)))
+
+
+def row_ends(problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's standardised ends, infinite where open, and their gap. Autograd can follow it."""
+    first, last, gamma = problem.first, problem.last, point.gamma
+    no_low, no_high = problem.open_ends(first, last)
+    low, high, gap = point.cutpoints.cells(first, last if problem.spans_cells else None)
+    eta, below, above = (
+        problem.eta(gamma),
+        problem.bends(gamma, first),
+        problem.bends(gamma, last + 1),
+    )
+    low, high, gap = (
+        rescaled(z.masked_fill(is_open, far), problem.log_scale(gamma))
+        for z, is_open, far in (
+            (low - eta - below, no_low, -math.inf),
+            (high - eta - above, no_high, math.inf),
+            (gap - (above - below), no_low | no_high, math.inf),
+        )
+    )
+    return low, high, gap
+
+
+def row_log_likelihoods(problem: Problem, point: Point) -> Tensor:
+    (own, _), *windows = problem.sheets
+    found = problem.link.log_cell(*row_ends(own, point))
+    for window, _ in windows:
+        found = found - problem.link.log_cell(*row_ends(window, point))
+    return found
+
+
+def _extras(problem: Problem, block: Block, low: Tensor, high: Tensor, gap: Tensor) -> Extras:
+    parts = []
+    for columns, basis in problem.shapes:
+        ends = ((columns[:, None, block.rows] * at).flatten(0, 1) for at in block.at_ends(basis))
+        below, above = ends
+        parts.append(Extras(below, above, above - below))
+    if problem.U is not None:
+        parts.append(Extras(*(problem.U[:, block.rows] * each for each in (low, high, gap))))
+    return parts[0] if len(parts) == 1 else Extras(*map(torch.cat, zip(*parts, strict=True)))
