@@ -12,7 +12,7 @@ from torchcpm.inputs.messages import listed
 from torchcpm.io import columns as cols
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
-from torchcpm.linear.design.parsing import columns_read, parse_formula
+from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
 from torchcpm.links import LINKS
 
 NOT_CONVERGED = 3
@@ -30,6 +30,13 @@ def add_command(commands: Any) -> None:
     add("--offset", metavar="COLUMN")
     add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
     add("--robust", action="store_true", help="use sandwich standard errors")
+    add("--scale", metavar="TERMS", help="predictors of the spread, such as 'sex + age'")
+    add("--nominal", metavar="TERMS", help="predictors with a coefficient at every cutpoint")
+    add("--varying", metavar="TERMS", help="terms whose effect changes smoothly along the outcome")
+    add("--varying-df", type=int, default=1, metavar="N", help="the degree of that change")
+    add("--strata", metavar="COLUMN", help="fit a separate transformation for each value")
+    add("--truncation", nargs=2, metavar=("LOW", "HIGH"), help="each a column, a number or 'none'")
+    add("--max-levels", type=int, metavar="N", help="bin the outcome by quantile")
     add("--ridge", type=float, default=0.0, metavar="SIZE", help="penalise the coefficients")
     add("--solver", choices=["newton", "lbfgs"], default="newton")
     add("--device", help="such as cuda")
@@ -43,11 +50,31 @@ def run(options: argparse.Namespace) -> int:
     require_new_file("--save", options.save, options.data)
     table = _read(options)
     bounds = options.bounds and [_bound(text, options.order) for text in options.bounds]
-    passed = ("link", "weights", "offset", "cluster", "robust", "ridge", "solver", "device")
+    truncation = options.truncation and [
+        text if text in table else _bound(text, options.order, "--truncation", "a column or ")
+        for text in options.truncation
+    ]
+    passed = (
+        "link",
+        "weights",
+        "offset",
+        "cluster",
+        "robust",
+        "ridge",
+        "solver",
+        "device",
+        "scale",
+        "nominal",
+        "varying",
+        "varying_df",
+        "strata",
+        "max_levels",
+    )
     fit = fit_formula(
         options.formula,
         table,
         bounds=bounds,
+        truncation=truncation,
         progress=options.progress,
         **{name: getattr(options, name) for name in passed},
     )
@@ -58,17 +85,27 @@ def run(options: argparse.Namespace) -> int:
 
 
 def _read(options: argparse.Namespace) -> pd.DataFrame:
-    file = open_table(options, names_in(options.formula))
-    formula = parse_formula(options.formula, file.columns)
-    labels: dict[str, list[str]] = {
-        name: [] for name in (*formula.marked_categorical, options.cluster)
+    terms = {
+        name: getattr(options, name) for name in ("scale", "nominal") if getattr(options, name)
     }
+    file = open_table(options, names_in(" + ".join([options.formula, *terms.values()])))
+    formula = parse_formula(options.formula, file.columns)
+    parts = [
+        formula,
+        *(parse_terms(text, f"--{name}", file.columns) for name, text in terms.items()),
+    ]
+    marked = [name for part in parts for name in part.marked_categorical]
+    labels: dict[str, list[str]] = {name: [] for name in (*marked, options.cluster, options.strata)}
     if options.order:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
         labels[formula.outcome[0]] = options.order
-    used = columns_read([formula.outcome, *formula.factors], file.columns, ())
-    table = file.table(labels, [*used, options.weights, options.offset])
+    used = columns_read(
+        [formula.outcome, *(f for part in parts for f in part.factors)], file.columns, ()
+    )
+    table = file.table(
+        labels, [*used, options.weights, options.offset, *(options.truncation or ())]
+    )
     return _with_ordered_outcome(table, formula.outcome[0], options.order)
 
 
@@ -90,7 +127,7 @@ def _with_ordered_outcome(table: pd.DataFrame, name: str, order: list[str] | Non
     return table.assign(**{name: pd.Categorical(labels, categories=order, ordered=True)})
 
 
-def _bound(text: str, order: list[str] | None) -> Any:
+def _bound(text: str, order: list[str] | None, flag: str = "--bounds", other: str = "") -> Any:
     if order and text in order:
         return text
     if text.lower() in ("none", "na", "null"):
@@ -98,7 +135,7 @@ def _bound(text: str, order: list[str] | None) -> Any:
     try:
         return int(text) if text.lstrip("+-").isdigit() else float(text)
     except ValueError:
-        raise ValueError(f"--bounds: {text!r} is not a number. Use one, or 'none'.") from None
+        raise ValueError(f"{flag}: {text!r} is not {other}a number. Use one, or 'none'.") from None
 
 
 def _as_json(fit: Fit) -> dict[str, Any]:
@@ -109,13 +146,16 @@ def _as_json(fit: Fit) -> dict[str, Any]:
         "n": fit.n,
         "n_dropped": fit.n_dropped,
         "n_censored": fit.n_censored,
-        "levels": len(fit.head.levels),
+        "levels": len(fit._model.levels),
         "link": fit.link.name,
         "converged": fit.converged,
         "loglik": number(fit.loglik),
         "aic": number(fit.aic),
-        "coefficients": [
-            {"name": name, **{key: number(value) for key, value in row.items()}}
-            for name, row in fit.coef_table().iterrows()
-        ],
+        **{
+            "coefficients" if part == "location" else part: [
+                {"name": name, **{key: number(value) for key, value in row.items()}}
+                for name, row in fit.coef_table(part=part).iterrows()
+            ]
+            for part in fit._model.parts
+        },
     }

@@ -73,10 +73,15 @@ def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] |
         ), saved.features.categories
     if kind is not None:
         fit = load(options.model, options.device, trust_formula=options.trust_formula)
-        design = fit._model.design
-        variables = (
-            design.variables if isinstance(design, FormulaDesign) else dict.fromkeys(design.names)
-        )
+        variables: dict[str, list[Any] | None] = {}
+        for design, *_ in fit._model.parts.values():
+            variables |= (
+                design.variables
+                if isinstance(design, FormulaDesign)
+                else dict.fromkeys(design.names)
+            )
+        if (strata := fit._model.strata) is not None and strata.labels is not None:
+            variables[strata.column] = list(cols.as_labels(pd.Series(strata.labels, dtype=object)))
         column = options.offset or fit._model.sample.offset_column
         return partial(_from_fit, fit), {**({column: None} if column else {}), **variables}
     from torchcpm.lightning import TabularCPM
@@ -101,11 +106,16 @@ def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dic
         parts[f"above_{text}"] = fit.exceedance(table, _outcome_value(text, fit.labels), **shared)
     if options.mean:
         parts["mean"] = fit.mean(table, **shared)
+    flagged = (
+        any(fit.n_censored.values())
+        or fit._model.strata is not None
+        or fit._model.bin_means is not None
+    )
     return {
         name if column == "estimate" else f"{name}_{column}": part[column].to_numpy()
         for name, part in parts.items()
         for column in ("estimate", "lower", "upper", "censored")
-        if column in part and (column != "censored" or any(fit.n_censored.values()))
+        if column in part and (column != "censored" or flagged)
     }
 
 

@@ -5,7 +5,7 @@ try:
 except ImportError as error:
     raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
 
-from torchcpm.plots.fits import cdf, effect, residual_qq, transformation
+from torchcpm.plots.fits import cdf, effect, residual_qq, transformation, varying_effect
 from torchcpm.plots.predictions import pit
 
-__all__ = ["cdf", "effect", "pit", "residual_qq", "transformation"]
+__all__ = ["cdf", "effect", "pit", "residual_qq", "transformation", "varying_effect"]

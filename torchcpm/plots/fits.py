@@ -6,38 +6,77 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.linear import Fit
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.inference import diagnostics, queries, typical
+from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.probabilities import at_origin
 from torchcpm.plots.drawing import axes, between, plain, shade, shade_steps
 
 _MOST_POINTS = 2000
+_MOST_CURVES = 10
 
 
 def transformation(
-    fit: Fit, level: float = 0.95, simultaneous: bool = True, ax: Axes | None = None
+    fit: Fit,
+    level: float = 0.95,
+    simultaneous: bool = True,
+    ax: Axes | None = None,
+    *,
+    stratum: Any = None,
 ) -> Axes:
     """The estimate of A, with pointwise intervals and a simultaneous band.
+
+    With strata it has a curve for each, or for those that ``stratum`` names.
 
     Example:
         >>> from torchcpm import plots
         >>> plots.transformation(fit, simultaneous=False).get_ylabel()
         'A(mercury)'
     """
-    ax, (y, x) = axes(ax), _outcome_grid(fit)
-    table = fit.transformation(y, level)
-    (line,) = ax.step(x, table["estimate"], where="post", label="estimate")
-    bands = {"pointwise": (table, 0.3)}
-    if simultaneous:
-        bands["simultaneous"] = (fit.transformation(y, level, simultaneous=True), 0.15)
-    for name, (band, alpha) in bands.items():
-        shade_steps(ax, x, band, line, alpha, label=f"{100 * level:g}% {name}")
+    ax, several = axes(ax), fit._model.strata_labels is not None
+    lines, strata = [], _strata_drawn(fit, stratum)
+    for label, levels in strata:
+        y, x = _outcome_grid(fit, levels)
+        table = fit.transformation(y, level, stratum=label)
+        lines += ax.step(x, table["estimate"], where="post", label="estimate")
+        bands = {"pointwise": (table, 0.3)}
+        if simultaneous:
+            bands["simultaneous"] = (fit.transformation(y, level, True, stratum=label), 0.15)
+        for name, (band, alpha) in bands.items():
+            shade_steps(ax, x, band, lines[-1], alpha, label=f"{100 * level:g}% {name}")
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"A({_outcome_name(fit)})")
-    ax.legend()
+    ax.legend(*([lines, [plain(label) for label, _ in strata]] if several else []))
+    return ax
+
+
+def varying_effect(
+    fit: Fit, name: str, level: float = 0.95, *, stratum: Any = None, ax: Axes | None = None
+) -> Axes:
+    """The coefficient of the column ``name`` against y, with its pointwise band.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> drifting = torchcpm.fit_formula("mercury ~ age", data, varying="age", max_levels=20)
+        >>> plots.varying_effect(drifting, "age").get_ylabel()
+        'Effect of age on exceeding y'
+    """
+    ax, lines, strata = axes(ax), [], _strata_drawn(fit, stratum)
+    for label, levels in strata:
+        table, x = fit.varying_effect(name, level, stratum=label), levels[:-1].cpu().numpy()
+        lines += ax.plot(x, table["estimate"], "o-" if len(x) <= 30 else "-", markersize=4)
+        shade(ax, x, table, lines[-1], 0.2)
+    ax.axhline(0, color="0.3", linestyle="--", linewidth=1)
+    _label_outcome_axis(ax, fit)
+    ax.set_ylabel(f"Effect of {plain(name)} on exceeding y")
+    if fit._model.strata_labels is not None:
+        ax.legend(lines, [plain(label) for label, _ in strata])
     return ax
 
 
@@ -93,9 +132,9 @@ def effect(
     lines = []
     for number, group in enumerate(groups):
         rows = fit.typical_rows(**{predictor: grid}, **({} if by is None else {by: group}))
-        known = rows[model.design.estimable(rows)]
+        known = rows[np.all([part.design.estimable(rows) for part in model.parts.values()], 0)]
         table = predict(known, *([] if at is None else [at]), level=level, offset=0)
-        table = _drawable(fit, table, ax if of in ("median", "quantile") else None)
+        table = _drawable(fit, known, table, ax if of in ("median", "quantile") else None)
         table = table.set_axis(known.index).reindex(rows.index)
         if categorical:
             x = np.arange(len(grid)) + 0.1 * (number - (len(groups) - 1) / 2)
@@ -129,7 +168,7 @@ def cdf(
         >>> len(plots.cdf(fit, new, ["30 years", "60 years"]).lines)
         2
     """
-    ax, (y, x) = axes(ax), _outcome_grid(fit)
+    ax, (y, x) = axes(ax), _outcome_grid(fit, fit._model.levels.values.unique())
     table = fit.cdf(new, y, level, simultaneous, offset=offset)
     lines, names = [], []
     for start in range(0, len(table), len(x)):
@@ -180,11 +219,18 @@ def _thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
 
 
-def _outcome_grid(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _outcome_grid(fit: Fit, levels: Tensor) -> tuple[np.ndarray, np.ndarray]:
     """Levels as ``fit`` takes them, and where they go on the axis."""
-    values = fit._model.levels.values
-    values = values[_thinned(len(values))]
+    values = levels[_thinned(len(levels))]
     return queries.shown(fit._model, values), values.cpu().numpy()
+
+
+def _strata_drawn(fit: Fit, stratum: Any) -> list[tuple[Any, Tensor]]:
+    """Each stratum's label and levels."""
+    strata = [(label, curves.levels.values) for label, curves in at_origin(fit._model, stratum)]
+    if len(strata) > _MOST_CURVES:
+        raise ValueError(f"{len(strata):,} strata are too many to draw. Name some with stratum=.")
+    return strata
 
 
 def _label_outcome_axis(ax: Axes, fit: Fit) -> None:
@@ -193,7 +239,9 @@ def _label_outcome_axis(ax: Axes, fit: Fit) -> None:
         ax.set_xticks(range(len(fit.labels)), [plain(label) for label in fit.labels])
 
 
-def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.DataFrame:
+def _drawable(
+    fit: Fit, rows: pd.DataFrame, table: pd.DataFrame, outcome_axes: Axes | None
+) -> pd.DataFrame:
     drawn = table[["estimate", "lower", "upper"]]
     if outcome_axes is not None and fit.labels is not None:
         drawn = drawn.map(
@@ -203,6 +251,16 @@ def _drawable(fit: Fit, table: pd.DataFrame, outcome_axes: Axes | None) -> pd.Da
     drawn = drawn.astype(float)
     if outcome_axes is None:
         return drawn
-    estimates = as_tensor(drawn["estimate"], "estimate")
-    unknown = table["censored"] & fit.head.in_censored_end(estimates).numpy()
+    estimates = as_tensor(drawn["estimate"], "estimate").to(fit.beta.device)
+
+    def ends(curves: Curves) -> Columns:
+        levels = curves.levels
+        known = [levels.open_below, levels.open_above]
+        limits = levels.values[[0, -1]].double().where(estimates.new_tensor(known) > 0, torch.nan)
+        return {"limits": limits.expand(len(curves), 2)}
+
+    low, high = by_stratum(fit._model, queries.settings(fit._model, rows, 0), ends, False)[
+        "limits"
+    ].T
+    unknown = table["censored"] & ((estimates <= low) | (estimates >= high)).cpu().numpy()
     return drawn.assign(estimate=drawn["estimate"].mask(unknown))
