@@ -42,6 +42,10 @@ def by_block(
             below = problem.bends(point.gamma, problem.first[rows], rows)
             above = problem.bends(point.gamma, problem.last[rows] + 1, rows)
             low, high, gap = low - below, high - above, gap - (above - below)
+        if problem.U is not None and problem.edges is not None:
+            # The extras take high to be low + gap, even where low stands in for an open end.
+            no_low = block.open_rows[0]
+            low[no_low] = high[no_low] - gap[no_low]
         if problem.shapes or problem.U is not None:
             extras = _extras(problem, block, low, high, gap)
         log_scale = problem.log_scale(point.gamma, rows)
