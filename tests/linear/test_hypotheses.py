@@ -146,3 +146,11 @@ def test_the_parallel_slopes_test_holds_its_level_and_finds_the_culprit():
     X, y = simulate(1000, beta=(0.0, 0.0))
     table = torchcpm.fit(X, X[:, 1] + y.log() * (1 + X[:, 0])).parallel_slopes()
     assert table.loc["x1", "p"] < 1e-6
+
+
+def test_a_group_with_empty_middle_levels_does_not_reject_parallel_slopes():
+    random = np.random.default_rng(0)
+    x, z = (np.arange(300) < 15) * 1.0, random.normal(size=300)
+    y = np.digitize(z + random.logistic(size=300), [2.5, 3.5, 4.5])
+    y[:15] = [0] * 14 + [3]
+    assert torchcpm.fit(np.c_[x, z], y).parallel_slopes()["p"].iloc[0] > 0.01

@@ -47,6 +47,14 @@ def test_a_loader_in_order_is_accepted_with_a_warning_if_that_cannot_be_checked(
     expected = torchcpm.refit_head(BACKBONE, X, Y).cutpoints
     for loader in (data.DataLoader(X, 16), iter(data.DataLoader(PAIRS, 7)), [{"x": X, "y": Y}]):
         close(torchcpm.refit_head(BACKBONE, loader, Y).cutpoints, expected)
-    for loader in (data.DataLoader(Stream(lambda: torch.arange(60)), 16), iter(X.split(9))):
+    undone = data.Subset(X[ORDER], torch.tensor(ORDER).argsort())
+    streamed = data.DataLoader(Stream(lambda: torch.arange(60)), 16)
+    for loader in (streamed, iter(X.split(9)), list(X.split(9)), data.DataLoader(undone, 16)):
         with pytest.warns(UserWarning, match="cannot be checked"):
             close(torchcpm.refit_head(BACKBONE, loader, Y).cutpoints, expected)
+
+
+@pytest.mark.parametrize("y", [1e-10 * Y, 1.7e9 + 500 * Y])
+def test_shuffled_outcomes_are_noticed_on_any_scale(y):
+    with pytest.raises(ValueError, match="shuffled"):
+        torchcpm.refit_head(BACKBONE, [(X[ORDER], y[ORDER])], y)

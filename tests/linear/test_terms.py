@@ -51,6 +51,7 @@ def ratios(formula, link="logit"):
         *((f"{basis} + v", ["v"]) for basis in BASES if basis != "scale(x)"),
         ("x * v + g", ["g[T.b]", "g[T.c]"]),
         ("x + v + I(x * v)", []),
+        ("x + v + k + I(v / x)", ["k"]),
         ("log(x) + C(g, contr.helmert)", ["log(x)"]),
     ],
 )
@@ -105,3 +106,18 @@ def test_a_spline_of_a_clumped_predictor_fits(knots, share, clump):
     fit = torchcpm.fit_formula(f"y ~ rcs(x, {knots})", data)
     assert fit.converged and len(fit.names) == knots - 1
     close(fit.beta, torchcpm.fit_formula(f"y ~ rcs(x, {knots})", data[::-1]).beta, 1e-5)
+
+
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "log(x) + v + np.log(x):v",
+        "x + v + np.multiply(x, v)",
+        "I(x > 50) + v + I(np.where(x > 50, v, 0))",
+    ],
+)
+def test_an_interaction_is_recognised_however_it_is_spelt(terms):
+    tables = [
+        torchcpm.fit_formula(f"y ~ {terms}", DATA.assign(v=DATA["v"] + s)).anova() for s in (0, 10)
+    ]
+    close(*tables, 1e-5)

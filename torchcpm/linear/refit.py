@@ -1,6 +1,6 @@
 """The exact step head for a trained network."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
@@ -8,8 +8,10 @@ import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.utils.data import (
+    ConcatDataset,
     DataLoader,
     IterableDataset,
+    Subset,
     default_collate,
     default_convert,
 )
@@ -55,10 +57,11 @@ def refit_head(
         inputs = (
             inputs.to(lead.dtype) if lead is not None and inputs.is_floating_point() else inputs
         )
-    batches = inputs.split(4096) if isinstance(inputs, Tensor) else inputs
+    whole = isinstance(inputs, Tensor)
+    batches = inputs.split(4096) if whole else inputs
     eta, carried = _predict(backbone, batches)
     require_length(len(eta), "inputs", len(outcome))
-    if not _outcomes_agree(carried, outcome) and not _samples_in_order(batches):
+    if not (whole or _outcomes_agree(carried, outcome) or _samples_in_order(batches)):
         again = eta if isinstance(batches, Iterator) else _predict(backbone, batches)[0]
         if again.shape != eta.shape or not torch.allclose(again, eta, 1e-4, 1e-6, True):
             raise ValueError(f"inputs gives other rows each time, as if shuffled. {_REMEDY}")
@@ -92,7 +95,7 @@ def _predict(backbone: nn.Module, batches: Iterable[Any]) -> tuple[Tensor, list[
 def _samples_in_order(batches: Any) -> bool:
     """Whether the rows are known to come as stored. Refuses a sampler that reorders them."""
     if not isinstance(batches, DataLoader):
-        return isinstance(batches, Sequence)
+        return False
     if isinstance(batches.dataset, IterableDataset):
         return False
     sampler = batches.sampler if batches.batch_sampler is None else batches.batch_sampler
@@ -101,7 +104,14 @@ def _samples_in_order(batches: Any) -> bool:
     if all(isinstance(row, int) for row in rows) and rows != sorted(set(rows)):
         raise ValueError(f"inputs is a shuffled loader, so its rows would not match y. {_REMEDY}")
     plain = batches.collate_fn in (default_collate, default_convert)
-    return plain and batches.in_order and all(isinstance(row, int) for row in rows)
+    stored = batches.in_order and all(isinstance(row, int) for row in rows)
+    return plain and stored and not _reorders(batches.dataset)
+
+
+def _reorders(dataset: Any) -> bool:
+    if isinstance(dataset, Subset):
+        return bool((np.diff(np.asarray(dataset.indices)) <= 0).any()) or _reorders(dataset.dataset)
+    return isinstance(dataset, ConcatDataset) and any(map(_reorders, dataset.datasets))
 
 
 def _outcomes_agree(carried: list[Any], y: Outcome) -> bool:
@@ -112,8 +122,9 @@ def _outcomes_agree(carried: list[Any], y: Outcome) -> bool:
     theirs = torch.cat([ends(each)[0].cpu().float().reshape(-1) for each in carried])
     if theirs.shape != own.shape:
         return False
-    if torch.allclose(theirs, own, equal_nan=True):
-        return True
-    if torch.allclose(theirs.sort().values, own.sort().values, equal_nan=True):
+    if torch.equal(theirs, own):
+        # Outcomes that float32 cannot tell apart prove nothing.
+        return bool(own.min() < own.max())
+    if torch.equal(theirs.sort().values, own.sort().values):
         raise ValueError(f"inputs holds the outcomes in another order, as if shuffled. {_REMEDY}")
     return False

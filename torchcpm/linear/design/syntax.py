@@ -61,7 +61,8 @@ def multiplicands(factor: list[str]) -> list[tuple[str, frozenset[str]]]:
                 return split(base) * power
         text = ast.unparse(node)
         names = variables_in([with_names(text, "`"), "python"])
-        return [(text, frozenset(names))]
+        modules = _names(n.value for n in ast.walk(node) if isinstance(n, ast.Attribute))
+        return [(text, frozenset(names) - ({"np", "numpy", "math"} & set(modules)))]
 
     return split(_parse(factor)) or [(factor[0], frozenset())]
 

@@ -28,6 +28,10 @@ class Hierarchy(NamedTuple):
         large, small = self.pieces[outer.name], self.pieces[inner.name]
         if Counter(small) <= Counter(large):
             return True
+        # What an opaque function of several variables does with each cannot be known.
+        reads, read = _all_variables(small), _all_variables(large)
+        if reads and reads < read and any(len(names) > 1 and names & reads for _, names in large):
+            return True
         # x:v has the margin x. Unless that is a term itself, a basis such as rcs(x) spans it.
         return len(small) < len(large) and any(
             _variables(margin) == _variables(small)
@@ -43,11 +47,15 @@ class Hierarchy(NamedTuple):
         """Whether it is no product, and can change while every other term stays put."""
         own, *more = self.pieces[term.name]
         return all(piece[1] == own[1] for piece in more) and not any(
-            variables == own[1]
+            variables & own[1]
             for name, pieces in self.pieces.items()
             if name != term.name
             for _, variables in pieces
         )
+
+
+def _all_variables(pieces: list[Piece]) -> frozenset[str]:
+    return frozenset().union(*(variables for _, variables in pieces))
 
 
 def _variables(pieces: list[Piece] | tuple[Piece, ...]) -> Counter[frozenset[str]]:

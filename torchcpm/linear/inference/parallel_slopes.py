@@ -17,6 +17,8 @@ from torchcpm.linear.solver.derivatives import all_derivatives
 # With a free cutpoint for each row, its gap would absorb that row's share of theta's score. So
 # the score is adjusted only for moves of A that are smooth in the rank, on this many knots.
 _KNOTS = 16
+# With few levels the information is used, unless an empty cell leaves it this many times too small.
+_SLACK = 2.0
 
 
 def parallel_slopes(model: Model) -> pd.DataFrame:
@@ -41,10 +43,13 @@ def parallel_slopes(model: Model) -> pd.DataFrame:
     # The rows' own scores understate the variance where a cell is sparse, and the information
     # does where the ranks themselves are noisy. Where both can apply, the larger is taken.
     classical = sizes.max() - 1 <= _KNOTS and problem.counts_rows and not model.robust
-    if not classical or torch.linalg.cholesky_ex(variance).info:
-        groups = Groups(problem, model.sample.clusters)
-        by_group = groups.total(scores * groups.multiplier)
-        variance = _at_least(by_group @ by_group.T, variance * _design_effect(model, groups))
+    groups = Groups(problem, model.sample.clusters)
+    by_group = groups.total(scores * groups.multiplier)
+    empirical = by_group @ by_group.T
+    if classical and not torch.linalg.cholesky_ex(variance).info:
+        variance = _at_least(empirical / _SLACK, variance)
+    else:
+        variance = _at_least(empirical, variance * _design_effect(model, groups))
     terms = [term for term in model.design.terms if term.columns[0] in tested]
     sets = {term.name: [tested.index(i) for i in term.columns] for term in terms}
     sets["TOTAL"] = list(range(p))
