@@ -180,3 +180,10 @@ def test_every_tensor_is_made_on_the_fits_device(solver, device):
         fit_with(study(levels=None), ["varying"], max_levels=5, device=device).mean(new)
     assert fit.beta.device == device
     close(fit.beta, expected, 1e-6)
+
+
+def test_the_bias_of_small_strata_is_reported():
+    with pytest.warns(UserWarning, match=r"about 5 rows in each.*too large by roughly \d+%"):
+        torchcpm.fit_formula(
+            "y ~ x + z", study(1500, levels=None)[:1000].assign(s=np.arange(1000) // 5), strata="s"
+        )

@@ -38,6 +38,7 @@ def warn_of_faults(model: Model, source: Source) -> None:
             f"The fitted CDFs cross for {counted(rows, 'row')}, which would give some level a "
             "negative probability. Merge levels, drop a nominal or varying term, or use scale=."
         )
+    _warn_of_small_strata(model)
     count, p = model.cluster_count, len(model.gamma)
     if count is not None and (count < FEW_CLUSTERS or count <= p):
         warn(
@@ -52,6 +53,24 @@ def warn_of_faults(model: Model, source: Source) -> None:
             f"Too few {unit} have {'; '.join(list(cells)[:8])}. The robust errors of "
             f"{listed(thin)} will be too small, and their tests too "
             "liberal. Merge rare categories, tame outliers, or rely on model-based errors."
+        )
+
+
+def _warn_of_small_strata(model: Model) -> None:
+    """Each stratum's own A inflates beta by 1 to 2 parts in its rows, however many strata."""
+    problem = model.problem
+    if model.strata_labels is None or not model.solution.converged or not len(model.beta):
+        return
+    ends = problem.open_ends(problem.first, problem.last)
+    rows = float((problem.copies * ~(ends[0] & ends[1])).sum())
+    strata = int((problem.segments.edges.diff() > 1).sum())
+    bias = 1.5 * (strata - 1) / rows
+    z = float((model.beta / model.beta_covariance.diagonal().sqrt()).abs().max())
+    if bias > 0.01 and bias * z > 0.5:
+        warn(
+            f"strata: with about {rows / strata:.0f} rows in each, the coefficients are too large "
+            f"by roughly {bias:.0%}, which their errors do not show. Merge strata, or drop "
+            "strata= and pass them as cluster=."
         )
 
 
