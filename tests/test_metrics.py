@@ -138,3 +138,13 @@ def test_conformal_intervals_are_infinite_where_the_rows_cannot_tell():
     assert lower.isfinite().all() and upper.isinf().all()
     with pytest.raises(ValueError, match="mask="):
         torchcpm.Conformal(dist, y.masked_fill(~keep, torch.nan))
+
+
+@pytest.mark.parametrize("kind", [torchcpm.CPMHead, torchcpm.SmoothCPMHead])
+def test_a_conformal_limit_in_a_censored_end_is_infinite(kind):
+    y = torch.randn(400).exp().clamp(0.5, 2)
+    dist = kind.from_outcomes(y, bounds=(0.5, 2))(torch.zeros(400))
+    for each in (dist, torchcpm.EnsembleDistribution([dist, dist])):
+        calibrated = torchcpm.Conformal(each, y)
+        assert [end[0] for end in calibrated.interval(each, 0.9)] == [-torch.inf, torch.inf]
+        assert all(end.isfinite().all() for end in calibrated.interval(each, 0.2))

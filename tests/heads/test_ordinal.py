@@ -87,3 +87,10 @@ def test_categories_are_answered_on_their_own_scale(kind, names):
     close(dist.mode, values[masses.argmax(0)])
     close(dist.mean, values.double() @ masses)
     assert dist.support.check(dist.sample((20,))).all()
+
+
+def test_a_code_that_is_no_category_makes_the_loss_nan():
+    head = torchcpm.CPMHead.from_outcomes(pd.Categorical([1, 2, 2, 3], ordered=True))
+    codes, eta = torch.tensor([0, 2, 3, -100]), torch.zeros(4)
+    assert head.nll(eta, codes, reduction="none").isnan().tolist() == [False, False, True, True]
+    assert head.nll(eta, codes, mask=torch.arange(4) < 2).isfinite()

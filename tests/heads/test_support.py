@@ -126,3 +126,12 @@ def test_a_bound_inside_the_support_still_censors():
     head = SmoothCPMHead.from_outcomes(POSITIVE, bounds=(0.5, None), support=(0, None))
     assert head.bounds == (0.5, None) and not head.has_mean
     close(head.nll(torch.zeros(1), [0.1]), head.nll(torch.zeros(1), [0.5]))
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("limit", [40.0, 365.0, 1e5])
+def test_no_quantile_is_drawn_towards_a_distant_censoring_limit(side, limit):
+    seen, far = torch.arange(1.0, 12), torch.full((10,), limit)
+    ends = side * torch.cat([seen, far]), side * torch.cat([seen, far * torch.inf])
+    head = torchcpm.SmoothCPMHead.from_outcomes(torchcpm.Censored(*ends[::side]))
+    assert 10 < side * head(torch.zeros(1)).icdf(0.5 + side * 0.02) <= 11

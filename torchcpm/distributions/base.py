@@ -72,6 +72,11 @@ class OutcomeDistribution(Distribution, ABC):
     @abstractmethod
     def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]: ...
 
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        """Whether the least and the greatest value stand for all that lie beyond."""
+        return False, False
+
     @abstractmethod
     def _breakpoints(self) -> Tensor:
         """Sorted points (m, ...) that span the mass, with the CDF smooth between neighbours."""

@@ -17,7 +17,7 @@ class Conformal:
 
     If those rows and a new one are exchangeable, the interval misses on each side with
     probability at most (1 - level) / 2. That is an average over x. Ties and censored rows make it
-    wider than need be, and an end is infinite if the held-out rows are too few for the level.
+    wider than need be, and an end is infinite if it is censored, or the held-out rows are too few.
 
     Args:
         dist: The held-out rows' predictions: any distribution with ``cdf`` and ``icdf``.
@@ -65,14 +65,18 @@ class Conformal:
         )
         # A step's upper limit is the first level whose CDF is beyond ``most``.
         beyond = most.nextafter(one)
-        lower, upper = (
-            dist.icdf(q.clamp(1e-30, 1 - torch.finfo(q.dtype).eps / 2)) for q in (least, beyond)
-        )
-        if not lower.is_floating_point():
-            lower, upper = lower.double(), upper.double()
-        return lower.masked_fill(least <= 1e-30, -math.inf), upper.masked_fill(
-            beyond >= 1, math.inf
-        )
+        return _limit(dist, least, -math.inf), _limit(dist, beyond, math.inf)
+
+
+def _limit(dist: Distribution, q: Tensor, far: float) -> Tensor:
+    """The quantile; or ``far`` if q is that way's extreme, or falls in that censored end."""
+    smallest, largest = 1e-30, 1 - torch.finfo(q.dtype).eps / 2
+    inner = q.clamp(smallest, largest)
+    limit, unknown = dist.icdf(inner), q <= smallest if far < 0 else q >= 1
+    if isinstance(dist, OutcomeDistribution) and dist._censored_ends[far > 0]:
+        end = dist.icdf(torch.full_like(q, smallest if far < 0 else largest))
+        unknown = unknown | (limit == end)
+    return (limit if limit.is_floating_point() else limit.double()).masked_fill(unknown, far)
 
 
 def _cdf_of(dist: Distribution, y: Tensor) -> Tensor:

@@ -121,6 +121,11 @@ class EnsembleDistribution(OutcomeDistribution):
         chosen = torch.randint(len(draws), draws.shape[1:], device=self.device)
         return draws.gather(0, chosen[None])[0]
 
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        lower, upper = zip(*(member._censored_ends for member in self.members), strict=True)
+        return any(lower), any(upper)
+
     def _breakpoints(self) -> Tensor:
         points = torch.cat([member._breakpoints() for member in self.members])
         return points.unique() if self.has_enumerate_support else points.sort(0).values

@@ -173,6 +173,14 @@ class SmoothDistribution(LatentDistribution):
     def _within_limits(self, y: Tensor) -> Tensor:
         return y if self._limits == OPEN else y.clamp(*self._limits)
 
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        lower, upper = (
+            bound is not None and atom is None
+            for bound, atom in zip(self.bounds, self.atoms, strict=True)
+        )
+        return lower, upper
+
     def _breakpoints(self) -> Tensor:
         return self._far_breakpoints(0)
 

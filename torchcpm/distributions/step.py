@@ -102,6 +102,10 @@ class StepDistribution(LatentDistribution):
             return found
         return found.to(self.value_dtype).masked_fill(self.eta.isnan(), torch.nan)
 
+    @property
+    def _censored_ends(self) -> tuple[bool, bool]:
+        return self.levels.open_below, self.levels.open_above
+
     def _breakpoints(self) -> Tensor:
         return self.levels.values.to(self.compute_dtype)
 

@@ -218,8 +218,9 @@ class Head(Versioned, HoldsConstants, ABC):
     ) -> Tensor:
         """The negative log-likelihood.
 
-        It never waits for the device, so a NaN outcome or a negative weight makes the loss NaN
-        instead of raising. A cell that is masked, or has weight 0, may hold anything.
+        It never waits for the device, so a NaN outcome, a code that is no category or a negative
+        weight makes the loss NaN instead of raising. A cell that is masked, or has weight 0, may
+        hold anything.
 
         Args:
             eta: (..., in_features); for a shift alone, also (...).
@@ -247,7 +248,10 @@ class Head(Versioned, HoldsConstants, ABC):
             eta = eta.masked_fill(counted.ignored[..., None], 0)
             y = counted.outcomes(y, self._constant("level_values")[0])
         dist = self(eta)
-        return counted.reduce(losses(dist, y, entry, counted.ignored), reduction).to(dist.dtype)
+        each = losses(dist, y, entry, counted.ignored)
+        if self.labels is not None and isinstance(y, Tensor):
+            each = each.masked_fill((y < 0) | (y >= len(self.labels)), torch.nan)
+        return counted.reduce(each, reduction).to(dist.dtype)
 
     def extra_repr(self) -> str:
         return (

@@ -7,12 +7,13 @@ from typing import Any
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.distributions import CountDistribution, SmoothDistribution
 from torchcpm.distributions.spline import MonotoneSpline
 from torchcpm.heads.base import Head, choose_compute_dtype
 from torchcpm.heads.marginal import read_outcomes
-from torchcpm.heads.support import Support
+from torchcpm.heads.support import Support, far_ends
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_bounds, beyond_bounds
@@ -75,7 +76,12 @@ class SmoothCPMHead(Head):
         support = Support.read(found.y, as_bounds(bounds, found.labels), support, bool(counts))
         levels, masses = found.marginal(support.heaps, tie_tolerance)
         values, cdf = support.knot_candidates(levels, masses)
-        kept = _knot_levels(values, cdf, min(knots, max_levels or knots))
+        count = min(knots, max_levels or knots)
+        below, beyond = far_ends(levels) if count > 3 and not support.counts else (False, False)
+        # A distant limit has a segment to itself, which can stay flat.
+        start_at, stop = int(below), len(values) - beyond
+        kept = _knot_levels(values[start_at:stop], cdf[start_at:stop], count - below - beyond)
+        kept = pad(pad(kept + start_at, (start_at, 0)), (0, int(beyond)), value=len(values) - 1)
         if compute_dtype == torch.float32 and levels.values.dtype != torch.float32:
             _require_resolution(values[kept])
         start = Cutpoints.from_probabilities(get_link(link), cdf[kept])

@@ -9,6 +9,8 @@ from torchcpm.inputs.messages import counted
 from torchcpm.outcomes import TIE_TOLERANCE, Bounds, Outcome, as_bounds, beyond_bounds, ends
 from torchcpm.outcomes.levels import Levels
 
+_FAR = 10
+
 
 class Support(NamedTuple):
     """An end is censored at a bound, an atom at its limit, a pole that is never reached, or free.
@@ -80,6 +82,12 @@ class Support(NamedTuple):
             cdf[0] = above[0]
         if levels.open_above:
             cdf[-1] = above[-2]
+        below, beyond = far_ends(levels)
+        # No mass was seen between the last level and a distant limit, so almost none starts there.
+        if below:
+            cdf[1] = above[0] + masses[1] / 1000
+        if beyond:
+            cdf[-2] = above[-2] - masses[-2] / 1000
         return values, cdf
 
     @property
@@ -89,6 +97,18 @@ class Support(NamedTuple):
     @staticmethod
     def _where(values: Bounds, marks: list[bool]) -> Bounds:
         return values[0] if marks[0] else None, values[1] if marks[1] else None
+
+
+def far_ends(levels: Levels) -> tuple[bool, bool]:
+    """Whether each end is censored, at a limit much further out than the levels' spacing."""
+    values = levels.values.double()
+    if len(values) < 3 + levels.open_below + levels.open_above:
+        return False, False
+    gaps, near = values.diff(), min(10, len(values) - 3)
+    return (
+        levels.open_below and bool(gaps[0] > _FAR * gaps[1 : 1 + near].mean()),
+        levels.open_above and bool(gaps[-1] > _FAR * gaps[-1 - near : -1].mean()),
+    )
 
 
 def _require_whole(y: Outcome, limits: tuple[float | None, ...]) -> None:
