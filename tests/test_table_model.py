@@ -200,3 +200,29 @@ def test_the_single_networks_options_are_refused_for_the_ensemble():
         TabularCPM(linear=["x"], ensemble=True)
     with pytest.raises(ValueError, match="no option 'lr'"):
         TabularCPM(ensemble={"lr": 0.1})
+
+
+@pytest.mark.parametrize("tallied", [False, True])
+def test_sampling_weights_keep_every_cell_in_training(tallied):
+    x, y = np.repeat([[0], [1]], 3, 0), np.array([1, 2, 3] * 2)
+    counts = np.array([700, 100, 200, 100, 600, 300])
+    rows = np.arange(6) if tallied else np.repeat(np.arange(6), counts)
+    weights = counts / 7000 if tallied else np.full(len(rows), 0.5)
+    model = DeepCPMClassifier(**SMALL, random_state=0).fit(x[rows], y[rows], weights)
+    close(model.predict_proba([[0], [1]]).ravel(), counts / 1000, 0.05)
+
+
+def test_a_fractional_limit_rules_out_counts():
+    assert deep(support=(0.5, None), max_steps=5).fit(X, np.arange(N) % 5 + 1).outcome_ != "counts"
+
+
+def test_the_ensemble_trains_in_float64_and_refuses_what_cannot_work():
+    tables = TableDataModule(X.assign(y=Y), "y")
+    quiet = {"logger": False, "enable_checkpointing": False, "enable_progress_bar": False}
+    model = TabularCPM(ensemble=SMALL)
+    lightning.Trainer(max_epochs=3, precision="64-true", **quiet).fit(model, tables)
+    assert model.predict_distribution(X).mean.isfinite().all()
+    callbacks = lightning.pytorch.callbacks
+    for callback in (callbacks.LearningRateFinder(), callbacks.ModelPruning("l1_unstructured")):
+        with pytest.raises(ValueError, match=f"{type(callback).__name__} cannot work"):
+            lightning.Trainer(callbacks=[callback], **quiet).fit(TabularCPM(ensemble=SMALL), tables)

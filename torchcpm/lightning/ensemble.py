@@ -7,6 +7,7 @@ from typing import Any
 
 import lightning
 import torch
+from lightning.pytorch.callbacks import LearningRateFinder, ModelPruning
 from torch import Tensor
 
 from torchcpm.inputs.messages import listed
@@ -35,6 +36,16 @@ def ensemble_options(given: Mapping[str, Any], defaults: Mapping[str, Any]) -> O
             "in ensemble={'hidden': [64, 64]}."
         )
     return Options(given["link"], given["bounds"], **own)
+
+
+def require_usable(callbacks: list[Any]) -> None:
+    for callback in callbacks:
+        if isinstance(callback, LearningRateFinder | ModelPruning):
+            raise ValueError(
+                f"{type(callback).__name__} cannot work on the ensemble, whose members share "
+                "stacked weights and have several learning rates. Use the single network, or set "
+                "ensemble={'learning_rate': ...} or 'hidden' yourself."
+            )
 
 
 def changed(options: Mapping[str, Any], before: Mapping[str, Any]) -> list[str]:

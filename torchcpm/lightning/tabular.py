@@ -172,6 +172,8 @@ class TabularCPM(BaseModule):
         return pd.Series(values, name="estimate")
 
     def setup(self, stage: str) -> None:
+        if self._options is not None and stage == "fit":
+            ensembles.require_usable(self.trainer.callbacks)  # type: ignore[attr-defined]
         super().setup(stage)
         self._built_encoder()
 

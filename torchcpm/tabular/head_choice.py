@@ -49,6 +49,7 @@ def choose_head(
             not isinstance(rows.y, Censored)
             and _are_counts(values, shares)
             and options.bounds is None
+            and not any(limit is not None and limit % 1 for limit in (floor, ceiling))
         ):
             kind = "counts"
         elif uncensored and floor is None and _starts_with_atom(shares, int((place == 0).sum())):

@@ -86,7 +86,7 @@ class Members(nn.Module):
         def own(parameter: Tensor) -> Tensor:
             return parameter.detach() if held_out else parameter
 
-        numbers, flags, positions = inputs.split(self.widths, -1)
+        numbers, flags, positions = inputs.to(self.gates.dtype).split(self.widths, -1)
         angles = (numbers[..., None] * own(self.frequencies)).flatten(2)
         gates = 2 * (self.gates if held_out else self.gates.detach()).sigmoid()
         vectors = self._look_up(own(self.tables), positions) * gates
@@ -115,4 +115,7 @@ class Members(nn.Module):
         lower, upper = (
             flat.index_select(0, at).view(*below.shape, _LOOKUP_WIDTH) for at in (rows, rows + 1)
         )
-        return lower.lerp(upper, (positions - below)[..., None]) * (positions > 0)[..., None]
+        return (
+            lower.lerp(upper, (positions - below).to(lower.dtype)[..., None])
+            * (positions > 0)[..., None]
+        )

@@ -41,10 +41,15 @@ class Rows(NamedTuple):
         totals = torch.from_numpy(np.bincount(place.ravel(), weights).astype(np.float64))
         rows = self.subset(torch.from_numpy(first))._replace(weights=totals)
         patterns = 1 + int(np.diff(distinct[:, : self.x.shape[1]], axis=0).any(1).sum())
-        if not are_whole(totals) or patterns > max(32, 0.75 * len(totals)):
+        if patterns > max(32, 0.75 * len(totals)):
             return rows
         # With few patterns of x, holding out a merged row would hold out a whole cell of the table.
-        pieces = totals.round().clamp(max=max(20, _MOST_PIECES // len(totals))).long()
+        copies = totals if are_whole(totals) else torch.from_numpy(np.bincount(place.ravel()))
+        cells = patterns * len(np.unique(distinct[:, self.x.shape[1]]))
+        if not are_whole(totals) and len(totals) == len(self.x) > 0.75 * cells and patterns > 1:
+            # The table came tallied, with sampling weights.
+            copies = (200 * totals / totals.mean()).clamp(min=1)
+        pieces = copies.round().clamp(max=max(20, _MOST_PIECES // len(totals))).long()
         return rows._replace(weights=totals / pieces).subset(torch.repeat_interleave(pieces))
 
     def folds(
