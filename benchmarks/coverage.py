@@ -138,6 +138,53 @@ def scores(random: Random) -> dict[str, bool]:
     }
 
 
+def wider_models(random: Random) -> dict[str, bool]:
+    """n = 1,000. The outcomes are all distinct, except under nominal and varying terms."""
+    X, y = sample(random, 1000)
+    eta, noise, site = X @ BETA, random.logistic(size=1000), random.integers(0, 4, 1000)
+    new, result = [[1, 0.5]], {}
+
+    def record(name: str, fit: torchcpm.Fit, index: float, **arrays: Any) -> None:
+        result[f"{name}: beta2"] = covers(fit.coef_table()[-1:], BETA[1])
+        result[f"{name}: CDF"] = covers(
+            fit.cdf([new[0][-len(fit.names) :]], 2.0, **arrays), expit(index)
+        )
+
+    index = np.log(2) - 0.75
+    spread = torchcpm.fit(X, np.exp(eta + noise * np.exp(X @ [0.4, 0.3])), scale=X)
+    record("scale", spread, index / np.exp(0.55), scale=new)
+    result["scale: its own"] = covers(spread.coef_table(part="scale")[:1], 0.4)
+    median = spread.quantile(new, scale=new)
+    result["scale: median"] = covers(median, np.exp(0.75))
+    stratified = torchcpm.fit(X, y ** (1 + site), strata=site)
+    record("strata", stratified, index, strata=[0])
+    entry = np.where(random.random(1000) < 0.3, 0, np.exp(random.normal(size=1000) - 1))
+    exit = np.where(random.random(1000) < 0.3, np.inf, np.exp(random.normal(size=1000) + 2))
+    for name, seen, limits in (
+        ("delayed entry", y > entry, (entry, None)),
+        ("both truncations", (y > entry) & (y <= exit), (entry, exit)),
+    ):
+        window = [None if limit is None else limit[seen] for limit in limits]
+        record(name, torchcpm.fit(X[seen], y[seen], truncation=window), index)
+
+    # Five levels, and an effect of x1 that drifts by 0.8 over the marginal CDF that it implies.
+    cuts, rank = np.array([-1.0, 0, 1, 2]), np.full(4, 0.5)
+    nodes, weights = np.polynomial.hermite_e.hermegauss(40)
+    for _ in range(30):
+        effect = 1 + 0.8 * (rank - 0.5)
+        each = [expit(cuts - x * effect - BETA[1] * nodes[:, None]) for x in (0, 1)]
+        rank = weights @ (each[0] + each[1]) / (2 * weights.sum())
+    grade = 1 + ((BETA[1] * X[:, 1] + noise)[:, None] > cuts - X[:, :1] * effect).sum(1)
+    index = cuts[1] - effect[1] + 0.25
+    varying = torchcpm.fit(X, grade, varying=[0])
+    record("varying", varying, index)
+    result["varying: its own"] = covers(varying.coef_table(part="varying"), 0.8)
+    nominal = torchcpm.fit(X[:, 1:], grade, nominal=X[:, 0])
+    record("nominal", nominal, index, nominal=[1])
+    result["nominal: its own"] = covers(nominal.coef_table(part="nominal")[-1:], effect[-1])
+    return result
+
+
 def conformal(random: Random) -> dict[str, float]:
     """The model is normal with a fixed spread; the truth is heavy-tailed, with one that varies."""
     x = torch.from_numpy(random.normal(size=(2, 199)))
@@ -178,6 +225,7 @@ STUDIES: list[Callable[[Random], Mapping[str, float]]] = [
     clusters,
     sparse_cells,
     scores,
+    wider_models,
     conformal,
 ]
 

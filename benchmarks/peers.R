@@ -20,8 +20,12 @@ if (peer == "orm") {
 } else {
   version <- as.character(packageVersion("ordinal"))
   fit <- function() {
-    model <- ordinal::clm(ordered(y) ~ X)
-    list(model$beta, tail(sqrt(diag(vcov(model))), columns))
+    model <- switch(peer,
+      "clm" = ordinal::clm(ordered(y) ~ X),
+      "clm scale" = ordinal::clm(ordered(y) ~ X, scale = ~ X[, 1:2]),
+      "clm nominal" = ordinal::clm(ordered(y) ~ X[, 1:(columns - 2)], nominal = ~ X[, columns - 1:0])
+    )
+    list(model$beta, sqrt(diag(vcov(model)))[length(model$alpha) + seq_along(model$beta)])
   }
 }
 

@@ -25,7 +25,7 @@ def fit_peer(name: str, X: np.ndarray, y: np.ndarray, repeats: int) -> PeerFit |
     """The peer's logit fit with standard errors, or why there is none."""
     # Ranks, because orm rounds outcomes to seven decimals.
     levels, ranks = np.unique(y, return_inverse=True)
-    if len(levels) > MOST_LEVELS[name]:
+    if len(levels) > MOST_LEVELS[name.split()[0]]:
         return "too many levels"
     return _statsmodels(X, ranks) if name == "statsmodels" else _r(name, X, ranks, repeats)
 

@@ -40,12 +40,24 @@ def findings(fit: torchcpm.Fit) -> dict[str, str]:
     }
 
 
+def model_that_fits(data: pd.DataFrame) -> torchcpm.Fit:
+    """Model 2 fails the test of parallel slopes. Free each group's A, and let the spread vary."""
+    terms = "rcs(age, 4) + sex + income_ratio"
+    return torchcpm.fit_formula(
+        f"mercury ~ {terms}", data, bounds=BOUNDS["Model 2"], strata="ethnicity", scale=terms
+    )
+
+
 def main(folder: Path = Path("runs/mercury")) -> pd.DataFrame:
     data = torchcpm.load_nhanes()
     fits = {name: torchcpm.fit_formula(FORMULA, data, bounds=b) for name, b in BOUNDS.items()}
+    wider = model_that_fits(data)
     table = pd.DataFrame({name: findings(fit) for name, fit in fits.items()})
     fit = fits["Model 2"]
     print(fit.summary(), table.to_string(), fit.compare_links(), fit.parallel_slopes(), sep="\n\n")
+    print(wider.summary(), wider.anova("lr"), wider.parallel_slopes(), sep="\n\n")
+    for each in (fit, wider):
+        print(each.exceedance(each.typical_rows(age=[10, 60]), THRESHOLD))
 
     folder.mkdir(parents=True, exist_ok=True)
     figure, (a, b, c) = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")

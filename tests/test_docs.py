@@ -25,6 +25,7 @@ def script(path):
     return runpy.run_path(str(ROOT / path))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
     text, names = page.read_text("utf-8"), {}
@@ -38,6 +39,7 @@ def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
         assert (page.parent / target).exists(), target
 
 
+@pytest.mark.slow
 def test_a_small_simulation_agrees_with_the_paper(tmp_path):
     config = {"seed": 0, "replicates": 100, "sizes": [100], "log_bounds": [4, 0.5], "output": "out"}
     table = script("examples/simulation.py")["main"](config)
@@ -46,8 +48,10 @@ def test_a_small_simulation_agrees_with_the_paper(tmp_path):
 
 
 def test_the_mercury_models_agree():
-    table = script("examples/mercury.py")["main"]()
-    assert table.loc["odds ratio, male"].nunique() == 1
+    example = script("examples/mercury.py")
+    assert example["main"]().loc["odds ratio, male"].nunique() == 1
+    wider = example["model_that_fits"](example["torchcpm"].load_nhanes())
+    assert wider.parallel_slopes()["p"]["TOTAL"] > 0.05
 
 
 def test_substituting_half_the_limit_is_biased():
@@ -55,6 +59,7 @@ def test_substituting_half_the_limit_is_biased():
     assert abs(bias["censored"]) < 0.05 < bias["half the limit"]
 
 
+@pytest.mark.slow
 def test_the_deep_examples_learn():
     assert 0.85 < script("examples/plain_loop.py")["coverage"] < 0.95
     assert script("examples/lightning_table.py")["main"](epochs=3)["median"].is_monotonic_increasing
@@ -64,12 +69,14 @@ def test_the_deep_examples_learn():
     assert scores["delayed entry"]["integrated Brier"] < scores["entry ignored"]["integrated Brier"]
 
 
+@pytest.mark.slow
 def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     speed = script("benchmarks/speed.py")
     row = speed["fit_case"](200, 2, 4, str(device))
     assert all(value < 1e-3 for name, value in row.items() if name.endswith("differs by"))
     assert row["L-BFGS evaluations"] <= 60 and len(speed["inference"](1200, str(device))) == 11
+    script("benchmarks/wider_speed.py")["beside_plain"](30_000, str(device))
     rows = np.random.default_rng(0).normal(size=(220, 3))
     assert script("benchmarks/accuracy.py")["score_torchcpm"](rows[:20], rows[20:])["CRPS"] < 1
     tables = script("benchmarks/tables.py")

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torchcpm
+from tests.linear.wider_models import OPTIONS, fit_with, study
 from tests.support import REFERENCE, ROOT, close
 from torchcpm.cli import main
 
@@ -199,3 +200,17 @@ def test_resuming_keeps_the_best_epoch_and_refuses_other_options(run, tmp_path):
     assert run(*command)[1].split("Checkpoint: ")[1] == best
     status, _, err = run(*command, "--model.link=probit")
     assert status == 1 and "link='logit'" in err and len(err.splitlines()) == 1
+
+
+def test_the_wider_models_fit_and_predict_as_in_python(run):
+    data = study().assign(site=lambda d: d["site"].map({"a": "1.1", "b": "1.10"}))
+    data.to_csv("study.csv", index=False)
+    flags = ["--scale", "u + x", "--nominal", "w", "--varying", "x", "--strata", "site"]
+    flags += ["--truncation", "entry", "exit", "--save", "wide.cpm", "--json"]
+    status, out, err = run("fit", "study.csv", "--formula", "y ~ x + z", *flags)
+    fit, result = fit_with(data, OPTIONS), json.loads(out)
+    assert (status, err) == (0, "")
+    close(result["loglik"], fit.loglik)
+    close([row["se"] for row in result["scale"]], fit.coef_table(part="scale")["se"])
+    predicted = pd.read_csv(io.StringIO(run("predict", "wide.cpm", "study.csv", "--exceedance", 2)[1]))
+    close(predicted["above_2"], fit.exceedance(data, 2)["estimate"], 1e-5)
