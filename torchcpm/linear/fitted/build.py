@@ -14,6 +14,7 @@ from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.predictors import scaled, shape_parts
+from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Report
 from torchcpm.linear.solver.problem import Problem
@@ -57,7 +58,7 @@ def build(source: Source, options: Options) -> Model:
         if "nominal" in source.predictors or options.varying is not None:
             if problem.optional_cells is not None:
                 # A cell with no mass would have none for one row and some for another.
-                kept = find_support(problem, starting_point(problem), report)[0]
+                kept = find_support(problem, starting_point(problem), report, Evaluator(problem))[0]
                 problem, cells = replace(problem.on_cells(kept), settled=True), cells.subset(kept)
             further, shapes = shape_parts(source, location, X, problem, cells, options)
             problem = replace(problem, shapes=shapes)

@@ -42,6 +42,7 @@ class Information:
         border: (p + 1, K - 1): B, then the cutpoints' score. Solving overwrites it.
         scratch: (2, K - 1), in which the factor of T may be kept.
         firm: The excess and coupling before any windows weakened them, for preconditioning.
+        noise: How far the objective may fall on a step that its derivatives call for.
     """
 
     objective: float
@@ -53,6 +54,7 @@ class Information:
     bridges: Bridges | None
     scratch: Tensor
     firm: tuple[Tensor, Tensor] | None = None
+    noise: float = 0.0
 
     def eliminate(self, accuracy: float = EXACT) -> tuple[CutpointSystem, Tensor, Tensor]:
         """The factored T, and the results of its ``reduce_`` on the border."""

@@ -1,5 +1,6 @@
 """Maximise a problem's likelihood: choose a start, settle the support, run a solver."""
 
+from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.lbfgs import lbfgs
 from torchcpm.linear.solver.newton import Report, Solution, newton
 from torchcpm.linear.solver.problem import Problem
@@ -13,7 +14,7 @@ def solve(problem: Problem, solver: str = "newton", report: Report | None = None
     start, kept = starting_point(problem), None
     if problem.optional_cells is not None:
         # Log gaps cannot reach zero, so L-BFGS too needs the empty cells removed first.
-        kept, start = find_support(problem, start, report)
+        kept, start = find_support(problem, start, report, Evaluator(problem))
         problem = problem.on_cells(kept)
         if solver == "lbfgs":
             start = starting_point(problem)

@@ -28,6 +28,8 @@ class Solution(NamedTuple):
         schur: The information about gamma; None unless this is a finite maximum.
         escape: A direction of gamma along which the likelihood rises for ever, if one was found.
         kept: Marks the cells with mass, to which ``point`` refers; None for all.
+        nodes, settled: With random effects, the quadrature's nodes, and whether they sufficed.
+        cross: With random effects, the covariance of gamma with the cutpoints.
     """
 
     point: Point
@@ -36,6 +38,9 @@ class Solution(NamedTuple):
     schur: Tensor | None
     escape: Tensor | None = None
     kept: Tensor | None = None
+    nodes: int = 0
+    settled: bool = True
+    cross: Tensor | None = None
 
     @property
     def converged(self) -> bool:
@@ -59,14 +64,19 @@ def tolerance(problem: Problem) -> float:
 def newton(problem: Problem, start: Point, report: Report | None = None) -> Solution:
     # Inference mode trims each operation's overhead, which is most of a small fit's time.
     with torch.inference_mode():
-        found = _iterate(problem, start, report)
+        found = iterate(problem, start, report, Evaluator(problem), tolerance(problem))
     gamma, cutpoints = found.point
     point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
     return found._replace(point=point)
 
 
-def _iterate(problem: Problem, point: Point, report: Report | None) -> Solution:
-    evaluate, enough = Evaluator(problem), tolerance(problem)
+def iterate(
+    problem: Problem,
+    point: Point,
+    report: Report | None,
+    evaluate: Callable[..., Information],
+    enough: float,
+) -> Solution:
     information, step, escape = evaluate(point), None, None
     for iteration in range(1, MAX_ITERATIONS + 1):
         if report is not None:
@@ -119,7 +129,7 @@ def climb(
         for length in (0.4**power for power in range(attempts)):
             trial = moved(problem, point, step, length, floor)
             found = evaluate(trial)
-            gain = found.objective - objective + _ROUNDING * abs(objective)
+            gain = found.objective - objective + _ROUNDING * abs(objective) + information.noise
             if 1e-4 * length * step.decrement <= gain < torch.inf:
                 return Advance(step, exact, trial, found)
     return None

@@ -11,13 +11,14 @@ from torchcpm.backend import row_blocks
 from torchcpm.inputs.arrays import are_whole
 from torchcpm.likelihood import Cutpoints, OpenRows
 from torchcpm.linear.solver.blocks import Block
+from torchcpm.linear.solver.random_effects import RandomEffects
 from torchcpm.linear.solver.segments import Segments
 from torchcpm.links import Link
 from torchcpm.outcomes.tabulation import marginal_masses
 
 
 class Point(NamedTuple):
-    """Coefficients of the whitened location, shape and scale columns, and the cutpoints."""
+    """Coefficients of the whitened location, shape and scale columns, and theta; the cutpoints."""
 
     gamma: Tensor
     cutpoints: Cutpoints
@@ -66,22 +67,25 @@ class Problem:
     U: Tensor | None = None
     window: tuple[Tensor, Tensor] | None = None
     settled: bool = False
+    random: RandomEffects | None = None
 
     def __len__(self) -> int:
         return len(self.first)
 
     @cached_property
     def sizes(self) -> list[int]:
-        """How many coefficients the location, each shape, and the scale have."""
+        """How many coefficients the location, each shape, the scale and any random effects have."""
         return [
             len(self.Z),
             *(each.size for each in self.shapes),
             0 if self.U is None else len(self.U),
+            *([] if self.random is None else [sum(self.random.sizes)]),
         ]
 
     @property
     def is_plain(self) -> bool:
-        return self.edges is None and self.window is None and self.U is None and not self.shapes
+        further = self.edges, self.window, self.U, self.random
+        return all(each is None for each in further) and not self.shapes
 
     @cached_property
     def sheets(self) -> list[tuple["Problem", int]]:
@@ -149,7 +153,9 @@ class Problem:
         return eta if self.offset is None else eta + self.offset[rows]
 
     def log_scale(self, gamma: Tensor, rows: slice = slice(None)) -> Tensor | None:
-        return None if self.U is None else gamma[-len(self.U) :] @ self.U[:, rows]
+        if self.U is None:
+            return None
+        return gamma.split(self.sizes)[1 + len(self.shapes)] @ self.U[:, rows]
 
     def bends(self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)) -> Tensor | float:
         """What the shapes add to eta at one edge of each row."""

@@ -4,13 +4,14 @@ A primal-dual interior-point method follows a log barrier on those cells' gaps d
 barrier only adds to the tridiagonal part of the information, so a step costs what Newton's does.
 """
 
+from collections.abc import Callable
 from functools import partial
 
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.solver.information import Evaluator, Information
+from torchcpm.linear.solver.information import Information
 from torchcpm.linear.solver.newton import Report, climb
 from torchcpm.linear.solver.problem import Point, Problem
 
@@ -18,12 +19,13 @@ _BARRIERS = [10.0**-power for power in range(1, 11)]
 _STEPS_PER_BARRIER = 40
 
 
-def find_support(problem: Problem, point: Point, report: Report | None) -> tuple[Tensor, Point]:
+def find_support(
+    problem: Problem, point: Point, report: Report | None, evaluate: Callable[..., Information]
+) -> tuple[Tensor, Point]:
     """Mark the cells (K,) with mass, and give a point on them that is near the maximum."""
     optional = problem.optional_cells
     assert optional is not None
     marked = optional.double()
-    evaluate = Evaluator(problem)
     unit, count = problem.total_weight / len(problem), int(optional.sum())
     dual = marked * (_BARRIERS[0] * unit) / point.cutpoints.gaps
 

@@ -1,0 +1,1 @@
+"""Maximise the likelihood of a model with random effects."""

@@ -1,0 +1,104 @@
+"""Fit with random effects, raising the quadrature's nodes until the answer stops moving."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.linear.mixed.laplace import Laplace
+from torchcpm.linear.mixed.quadrature import Quadrature
+from torchcpm.linear.solver import maximise
+from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
+from torchcpm.linear.solver.newton import Report, Solution, iterate
+from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.start import starting_point
+from torchcpm.linear.solver.support import find_support
+
+_LADDER = (7, 11, 17, 27, 41, 65, 101, 151)
+_SHORT_LADDER = (5, 7, 9, 13, 19, 27, 41)
+# Nodes in a group's grid, and those times the rows.
+MOST_NODES, MOST_NODE_ROWS = 5000, 6e7
+_FEWEST_FIXED_NODES = 5
+_START, _ZERO = 0.7, 1e-4
+
+
+def solve(problem: Problem, solver: str = "newton", report: Report | None = None) -> Solution:
+    """Maximise any problem's likelihood, with or without random effects."""
+    if problem.random is None:
+        return maximise.solve(problem, solver, report)
+    with torch.inference_mode(False), torch.no_grad():
+        return _solve(problem, report)
+
+
+def without_random(problem: Problem) -> Problem:
+    if problem.random is None:
+        return problem
+    fixed = slice(-sum(problem.random.sizes))
+    penalty = None if problem.penalty is None else problem.penalty[fixed, fixed]
+    return replace(problem, random=None, penalty=penalty)
+
+
+def evaluator(problem: Problem, nodes: int, mode: Tensor | None = None) -> Laplace | Quadrature:
+    return (Quadrature if nodes >= _FEWEST_FIXED_NODES else Laplace)(problem, nodes, mode)
+
+
+def _solve(problem: Problem, report: Report | None) -> Solution:
+    assert problem.random is not None
+    ladder, plain = _ladder(problem), maximise.solve(without_random(problem))
+    diagonal = torch.cat([each.entries[0] == each.entries[1] for each in problem.random.factors])
+    if not plain.converged:
+        gamma = pad(plain.point.gamma, (0, len(diagonal)))
+        return plain._replace(point=plain.point._replace(gamma=gamma), nodes=ladder[0])
+    point, kept = plain.point, None
+    if problem.optional_cells is not None:
+        point = starting_point(without_random(problem))
+    point = Point(torch.cat([point.gamma, _START * diagonal.double()]), point.cutpoints)
+    unit, whole = problem.total_weight / len(problem), problem
+    solution: Solution | None = None
+    mode, iterations, settled = None, 0, len(ladder) == 1
+    for nodes in ladder:
+        if whole.optional_cells is not None and solution is None:
+            kept, point = find_support(whole, point, report, evaluator(whole, nodes))
+            problem = whole.on_cells(kept)
+        evaluate, previous = evaluator(problem, nodes, mode), solution
+        solution = iterate(problem, point, report, evaluate, 1e-7 * unit)
+        point, mode, iterations = solution.point, evaluate.mode, iterations + solution.iterations
+        if previous is not None and solution.schur is not None and previous.converged:
+            moved = point.gamma - previous.point.gamma
+            close = abs(solution.loglik - previous.loglik) < 3e-3 + 1e-6 * problem.total_weight
+            if settled := close and bool(moved @ solution.schur @ moved < 1e-3 * unit):
+                break
+        if previous is not None and not (solution.converged or previous.converged):
+            break
+    assert solution is not None
+    theta = point.gamma[-len(diagonal) :]
+    gamma = torch.cat([point.gamma[: -len(theta)], theta.masked_fill(theta.abs() < _ZERO, 0)])
+    point = point._replace(gamma=gamma)
+    solution = solution._replace(
+        point=point, iterations=iterations, kept=kept, nodes=nodes, settled=settled
+    )
+    return _with_covariance(solution, evaluate) if solution.converged else solution
+
+
+def _ladder(problem: Problem) -> list[int]:
+    assert problem.random is not None
+    (lead, *others), nodes = problem.random
+    if nodes or others:
+        return [nodes or 1]
+    d, most = len(lead.columns), min(MOST_NODES, MOST_NODE_ROWS / len(problem))
+    return [each for each in (_LADDER if d == 1 else _SHORT_LADDER) if each**d <= most] or [1]
+
+
+def _with_covariance(solution: Solution, evaluate: Laplace | Quadrature) -> Solution:
+    gamma, cutpoints = solution.point
+    units = pad(gamma.new_ones(len(gamma)).diag(), (0, len(cutpoints.values)))
+    information = evaluate(solution.point)
+    try:
+        own, cross = information.solve(units, 1e-6).split([len(gamma), len(cutpoints.values)], 1)
+    except NotPositiveDefiniteError:
+        return solution._replace(schur=None)
+    root, failed = torch.linalg.cholesky_ex((own + own.T) / 2)
+    loglik = information.objective + float(evaluate.problem.penalty_at(gamma))
+    schur = None if failed else torch.cholesky_inverse(root)
+    return solution._replace(schur=schur, cross=cross.clone(), loglik=loglik)

@@ -1,0 +1,98 @@
+"""Adaptive Gauss-Hermite quadrature over one factor's groups, with Louis's information."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.backend import spans, uses_shortcuts
+from torchcpm.linear.mixed.complete import CompleteData
+from torchcpm.linear.mixed.information import Marginal
+from torchcpm.linear.mixed.modes import Curvature, Joint
+from torchcpm.linear.solver.problem import Point, Problem
+
+_NEGLIGIBLE = 1e-30
+
+
+def grid(nodes: int, d: int, device: torch.device) -> tuple[Tensor, Tensor]:
+    """Points (nodes^d, d), and the log of their weights over the standard normal's kernel."""
+    points, weights = (
+        torch.from_numpy(each).to(device) for each in np.polynomial.hermite_e.hermegauss(nodes)
+    )
+    logs = (weights / math.sqrt(2 * math.pi)).log() + points.square() / 2
+    points, logs = (torch.cartesian_prod(*[each] * d).view(-1, d) for each in (points, logs))
+    return points, logs.sum(1)
+
+
+def around(mode: Tensor, curvature: Curvature, points: Tensor) -> Tensor:
+    """Each group's own version of the points: (nodes, G d)."""
+    return mode + torch.einsum("gji,qj->qgi", curvature.inverse, points).flatten(1)
+
+
+class Quadrature:
+    """The nodes follow each group's posterior, and count as fixed in the derivatives."""
+
+    def __init__(self, problem: Problem, nodes: int, mode: Tensor | None = None) -> None:
+        assert problem.random is not None
+        self.problem, self.factor, self.mode = problem, problem.random.factors[0], mode
+        points, logs = grid(nodes, len(self.factor.columns), problem.Z.device)
+        together = (2**16 if uses_shortcuts(points.device) else 2**21) // len(problem)
+        chunks = len(spans(len(points), together))
+        self._data = CompleteData(problem, -(-len(points) // chunks))
+        spare = chunks * self._data.copies - len(points)
+        self._points, self._logs = (
+            pad(points, (0, 0, 0, spare)),
+            pad(logs, (0, spare), value=-math.inf),
+        )
+
+    def __call__(self, point: Point, cautious: bool = False) -> Marginal:
+        problem, codes, groups = self.problem, self.factor.codes, self.factor.groups
+        joint = Joint(problem, point)
+        mode, curvature = joint.mode(self.mode, 1e-6)
+        xi, copies = around(mode, curvature, self._points), self._data.copies
+        chunks = [slice(start, start + copies) for start in range(0, len(xi), copies)]
+        heights = self._logs[:, None] - xi.view(len(xi), groups, -1).square().sum(2) / 2
+        low, high = xi.new_empty(2, len(xi), len(problem))
+        scores = xi.new_zeros(len(point.gamma), len(xi), groups)
+        for chunk in chunks:
+            log_prob, low[chunk], high[chunk], by_gamma = self._data.derivatives(point, xi[chunk])
+            heights[chunk].scatter_add_(1, codes.expand_as(log_prob), log_prob)
+            scores[:, chunk].scatter_add_(2, codes.expand_as(by_gamma), by_gamma)
+        heights = heights.nan_to_num(-math.inf, math.inf, -math.inf)
+        posterior = heights.softmax(0)
+        # A node far in a tail may overflow, and zero times that would be NaN.
+        remote = posterior < _NEGLIGIBLE
+        posterior.masked_fill_(remote, 0)
+        xi = torch.where(remote.repeat_interleave(len(self.factor.columns), 1), mode, xi)
+        for each in (low, high, scores):
+            each.nan_to_num_(0, 0, 0)
+        nodes = [(xi[c], posterior[c].gather(1, codes.expand(copies, -1))) for c in chunks]
+        found = self._data.information(point, list(nodes), cautious)
+        total = heights.logsumexp(0).sum()
+        found.objective += float(total - curvature.half_log_determinant)
+        # The score leaves out how the nodes move, so it and the objective differ by a little.
+        found.noise = 0.1 * abs(float(total - joint.heights(mode, joint.terms(mode)[0]).sum()))
+        if math.isfinite(found.objective):
+            self.mode = mode
+
+        def missing(v: Tensor) -> Tensor:
+            """Each group's posterior covariance of its score."""
+            gamma, table = v[: len(scores)], pad(v[len(scores) :], (1, 1))
+            at_low, at_high = problem.all_rows.at_ends(table)
+            moved = (gamma @ scores.flatten(1)).view(-1, groups)
+            for chunk in chunks:
+                by_row = (low[chunk] * at_low).addcmul_(high[chunk], at_high)
+                moved[chunk].scatter_add_(1, codes.expand_as(by_row), by_row)
+            moved = (moved - (posterior * moved).sum(0)).mul_(posterior)
+            forces = v.new_zeros(2, copies, len(problem))
+            for chunk in chunks:
+                by_row = moved[chunk].gather(1, codes.expand(copies, -1))
+                forces[0].addcmul_(by_row, low[chunk])
+                forces[1].addcmul_(by_row, high[chunk])
+            by_gamma = scores.flatten(1) @ moved.flatten()
+            return torch.cat([by_gamma, problem.to_cutpoints(*forces.sum(1))])
+
+        found.missing = None if cautious else missing
+        return found
