@@ -41,6 +41,8 @@ def fit(
     strata: Any = None,
     truncation: Any = None,
     max_levels: int | None = None,
+    groups: Any = None,
+    quadrature: int | None = None,
 ) -> Fit:
     """Fit P(Y <= y | x) = G(A(y) - x beta - offset) by nonparametric maximum likelihood.
 
@@ -66,6 +68,8 @@ def fit(
         truncation: (low, high): a row was seen only because low < Y <= high. Each is a number,
             (n,) values, or None.
         max_levels: Bin the outcome by quantile into at most this many levels.
+        groups: (n,) labels; each gets a normal random intercept.
+        quadrature: Nodes for each random effect; 1 is Laplace. None raises them until they suffice.
 
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
@@ -99,9 +103,11 @@ def fit_formula(
     strata: Any = None,
     truncation: Any = None,
     max_levels: int | None = None,
+    quadrature: int | None = None,
 ) -> Fit:
     """Fit a formula such as ``"y ~ rcs(age, 4) * sex"`` to a DataFrame of n rows.
 
+    Random effects are written as in lme4: ``(1 | id)``, ``(1 + visit | id)`` or ``(1 | a/b)``.
     Rows with a missing value in any column used are dropped, and counted in ``fit.n_dropped``.
     The other arguments are :func:`fit`'s; those with a value for each row may also name
     columns, and ``scale``, ``nominal`` and ``varying`` are terms such as ``"sex + age"``. The

@@ -15,10 +15,13 @@ from torchcpm.linear.design.redundancy import Redundant
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Strata
+from torchcpm.linear.fitted.groupings import Grouping
 from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.mixed.maximise import without_random
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Point, Problem, Shape
+from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 from torchcpm.links import LINKS, Link, link_key
 from torchcpm.outcomes.levels import Levels
 
@@ -28,14 +31,22 @@ FORMAT_VERSION = 2
 
 def content_of(model: Model) -> dict[str, Any]:
     """Everything but the link and the formula's context, in no class of this package."""
-    candidates = _fields(model.candidates)
+    candidates, random = _fields(model.candidates), model.candidates.random
     del candidates["link"]
     return {
         **_fields(model),
         "design": _design_content(model.design),
         "sample": _fields(model.sample),
         "scaling": model.scaling._asdict(),
-        "candidates": {**candidates, "shapes": [[*shape] for shape in model.candidates.shapes]},
+        "candidates": {
+            **candidates,
+            "shapes": [[*shape] for shape in model.candidates.shapes],
+            "random": random and [[[*factor] for factor in random.factors], random.nodes],
+        },
+        "groupings": [
+            [columns, labels, [[i, d and _design_content(d)] for i, d in terms], whiten]
+            for columns, labels, terms, whiten in model.groupings
+        ],
         "solution": {**model.solution._asdict(), "point": [model.gamma, *model.cutpoints]},
         "levels": _fields(model.levels),
         "further": {
@@ -77,7 +88,7 @@ def read(
         _check_shapes(model)
         unsafe = [
             factor[0]
-            for design, *_ in model.parts.values()
+            for design in model.designs
             if isinstance(design, FormulaDesign) and not trust_formula
             for factor in design.formula.factors
             if not is_safe(factor, list(design.variables))
@@ -97,7 +108,13 @@ def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> 
     levels, problem, strata = content["levels"], dict(content["candidates"]), content.get("strata")
     problem["shapes"] = tuple(Shape(*shape) for shape in problem.get("shapes", ()))
     problem["window"] = tuple(problem["window"]) if problem.get("window") else None
+    if random := problem.get("random"):
+        problem["random"] = RandomEffects(tuple(Factor(*each) for each in random[0]), random[1])
     parts = {
+        "groupings": tuple(
+            Grouping(columns, labels, [(i, d and _design(d, context)) for i, d in terms], whiten)
+            for columns, labels, terms, whiten in content.get("groupings", ())
+        ),
         "design": _design(content["design"], context),
         "sample": Sample(**content["sample"]),
         "scaling": Scaling(**content["scaling"]),
@@ -147,7 +164,8 @@ def _check_shapes(model: Model) -> None:
         all(values is None or values.shape == (n,) for values in [*by_row, model.sample.clusters])
         and model.scaling.whiten.shape == (p, p)
         and len(model.design.names) == p
-        and len(model.gamma) == len(model.names) == sum(problem.sizes)
+        and len(model.gamma) == sum(problem.sizes)
+        and len(model.names) == sum(without_random(problem).sizes)
         and len(model.levels) == model.problem.cells == len(model.cutpoints.values) + 1
         and bool(((problem.first >= 0) & (problem.last < problem.cells)).all())
     )

@@ -49,11 +49,13 @@ class Rows:
     strata_labels: list[Any] | None = None
     strata_column: str = "strata"
     limits: tuple[Tensor | None, Tensor | None] = (None, None)
+    groups: pd.Series | None = None
 
 
 def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
     """Those of an entry point's arguments that hold one value a row."""
     given, truncation = {name: arguments[name] for name in ROW_ARGUMENTS}, arguments["truncation"]
+    given["groups"] = arguments.get("groups")
     if truncation is not None:
         if not isinstance(truncation, list | tuple) or len(truncation) != 2:
             raise ValueError(
@@ -109,6 +111,11 @@ def assemble(
         strata, names = _numbered(given["strata"], "strata", n, used, device)
         column = getattr(given["strata"], "name", None) or "strata"
         rows = replace(rows, strata=strata, strata_labels=names.tolist(), strata_column=str(column))
+    if "groups" in given:
+        codes, names = _numbered(given["groups"], "groups", n, used, device)
+        column = str(getattr(given["groups"], "name", None) or "groups")
+        groups = pd.Categorical.from_codes(codes.cpu().numpy(), names.tolist())
+        rows = replace(rows, groups=pd.Series(groups, name=column))
     return replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
 
 

@@ -14,7 +14,8 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design.columns import ColumnDesign
 from torchcpm.linear.design.expressions import FUNCTIONS
 from torchcpm.linear.design.formula import FormulaDesign
-from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
+from torchcpm.linear.design.parsing import ParsedFormula, columns_read, parse_formula, parse_terms
+from torchcpm.linear.design.random_terms import RandomTerm, split_random
 from torchcpm.linear.design.response import read_outcome, require_whole_intervals
 from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assemble
 from torchcpm.outcomes import as_outcome_rows
@@ -30,11 +31,15 @@ class Predictors(NamedTuple):
 
 
 class Source(NamedTuple):
-    """``predictors`` has the ``location``'s and any others. ``table`` has a formula's variables."""
+    """``predictors`` has the ``location``'s and any others. ``table`` has a formula's variables.
+
+    ``random`` has each random term, with the predictors of its slopes.
+    """
 
     predictors: dict[str, Predictors]
     rows: Rows
     table: pd.DataFrame | None = None
+    random: tuple[tuple[RandomTerm, Predictors | None], ...] = ()
 
 
 def from_arrays(
@@ -51,7 +56,10 @@ def from_arrays(
     rows = assemble(y, "y", given, cols.shared_index(**arrays, y=y, **given), device)
     if rows.used is not None:
         predictors = {name: each._replace(X=each.X[rows.used]) for name, each in predictors.items()}
-    return Source(predictors, rows)
+    if rows.groups is None:
+        return Source(predictors, rows)
+    term = RandomTerm((str(rows.groups.name),), True, None)
+    return Source(predictors, rows, None, ((term, None),))
 
 
 def from_table(
@@ -70,12 +78,22 @@ def from_table(
     columns = [c for c in data.columns if isinstance(c, str) and c not in named]
     parsed = {name: parse_terms(text, name, columns) for name, text in further.items()}
     taken = columns_read(parsed["nominal"].factors, columns, ()) if "nominal" in parsed else []
-    parsed = {"location": parse_formula(formula, columns, taken), **parsed}
+    fixed, terms = split_random(formula, columns)
+    grouping = [name for term in terms for name in term.grouping]
+    location = parse_formula(fixed, columns, [*taken, *grouping])._replace(text=formula)
+    parsed = {"location": location, **parsed}
     outcome, factors = (
         parsed["location"].outcome,
-        [f for each in parsed.values() for f in each.factors],
+        [
+            f
+            for each in (*parsed.values(), *(t.slopes for t in terms))
+            if each
+            for f in each.factors
+        ],
     )
-    needed = columns_read([outcome, *factors], data.columns, functions)
+    needed = list(
+        dict.fromkeys([*columns_read([outcome, *factors], data.columns, functions), *grouping])
+    )
     cols.require_columns(data, [*needed, *named], "data")
     require_whole_intervals(outcome, data)
     extras = {name: _as_column(data, name, value) for name, value in given.items()}
@@ -101,12 +119,13 @@ def from_table(
     if rows.weights is not None and sandwich and not are_whole(rows.weights):
         # The scale of sampling weights must not move a spline's knots.
         counts = extras["weights"].to_numpy() / extras["weights"].mean()
-    learnt = {
-        part: FormulaDesign.learn(each, table, counts, context) for part, each in parsed.items()
-    }
-    return Source(
-        {part: Predictors(d, X.to(device)) for part, (d, X) in learnt.items()}, rows, table
-    )
+
+    def learnt(terms: ParsedFormula) -> Predictors:
+        design, X = FormulaDesign.learn(terms, table, counts, context)
+        return Predictors(design, X.to(device))
+
+    random = tuple((term, learnt(term.slopes) if term.slopes else None) for term in terms)
+    return Source({part: learnt(each) for part, each in parsed.items()}, rows, table, random)
 
 
 def _is_constant(limit: Any, data: pd.DataFrame) -> bool:

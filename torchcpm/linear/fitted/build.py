@@ -5,17 +5,19 @@ from contextlib import contextmanager
 from dataclasses import replace
 
 import torch
+from torch.nn.functional import pad
 
 from torchcpm.linear.design.sources import Source
 from torchcpm.linear.design.whitening import require_room, sorted_predictors
 from torchcpm.linear.fitted.cells import find_cells
 from torchcpm.linear.fitted.faults import require_identified, warn_of_faults
+from torchcpm.linear.fitted.groupings import random_effects
 from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.predictors import scaled, shape_parts
+from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.information import Evaluator
-from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Report
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.start import starting_point
@@ -70,10 +72,13 @@ def build(source: Source, options: Options) -> Model:
             )
             further["scale"] = Part.plain(scale_design, scale)
             problem = replace(problem, U=sorted_predictors(U, order, scale))
+        groupings, random = random_effects(source, order, problem, options)
+        problem = replace(problem, random=random) if groupings else problem
         if options.ridge:
             standard = torch.block_diag(
                 *(p.to_coefficients(True) for p in (location, *further.values()))
             )
+            standard = pad(standard, (0, sum(problem.sizes) - len(standard)))
             problem = replace(problem, penalty=options.ridge * standard.T @ standard)
         solution = solve(problem, options.solver, report)
     cells = cells if solution.kept is None else cells.subset(solution.kept)
@@ -94,6 +99,7 @@ def build(source: Source, options: Options) -> Model:
         further,
         cells.strata,
         cells.bin_means,
+        groupings,
     )
     require_identified(model)
     warn_of_faults(model, source)

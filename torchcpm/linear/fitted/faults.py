@@ -10,6 +10,7 @@ from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.linear.design.sources import Source
 from torchcpm.linear.fitted.covariance import Groups
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.mixed.maximise import without_random
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.newton import is_weak
@@ -37,6 +38,11 @@ def warn_of_faults(model: Model, source: Source) -> None:
         warn(
             f"The fitted CDFs cross for {counted(rows, 'row')}, which would give some level a "
             "negative probability. Merge levels, drop a nominal or varying term, or use scale=."
+        )
+    if model.solution.converged and not model.solution.settled:
+        warn(
+            f"quadrature: the estimates still moved at {model.solution.nodes} nodes, the most that "
+            "fit in memory, so they are approximate. Most groups' outcomes may be all alike."
         )
     _warn_of_small_strata(model)
     count, p = model.cluster_count, len(model.gamma)
@@ -130,6 +136,12 @@ def _why_not_converged(model: Model) -> str:
             f"nominal: no row has {'; '.join(empty[:8])}, so the likelihood has no finite maximum "
             "and there are no standard errors. Merge levels, or use varying= or scale=."
         )
+    if not culprits and model.groupings and model.gamma[len(model.names) :].any():
+        return (
+            "The fit with random effects did not converge, so there are no standard errors. A "
+            "variance grows without limit if each group's outcomes are all alike. Otherwise, drop "
+            "a random term, or try another link."
+        )
     if not culprits and model.solution.escape is not None and not model.problem.is_plain:
         return (
             f"{listed(_leading(model, model.solution.escape))} can grow without limit, so the "
@@ -162,12 +174,8 @@ def _separating_columns(model: Model) -> list[str]:
 
 def require_identified(model: Model) -> None:
     """Refuse coefficients that no data of this design could tell apart."""
-    problem, schur = model.problem, model.solution.schur
-    if (
-        problem.is_plain
-        or not len(model.gamma)
-        or (schur is not None and not is_weak(problem, schur))
-    ):
+    problem, schur = without_random(model.problem), model.solution.schur
+    if problem.is_plain or not model.names or (schur is not None and not is_weak(problem, schur)):
         return
     # At a point with no special values, singular information is a fault of the design.
     start = starting_point(problem)
@@ -197,7 +205,7 @@ def require_identified(model: Model) -> None:
 def _leading(model: Model, direction: Tensor) -> list[str]:
     """The coefficients that move most along a direction of gamma."""
     standard = torch.block_diag(*(part.to_coefficients(True) for part in model.parts.values()))
-    size = (standard @ direction).abs()
+    size = (standard @ direction[: len(standard)]).abs()
     return [model.names[i] for i in (size > 0.02 * size.max()).nonzero()[:, 0].tolist()]
 
 

@@ -8,13 +8,17 @@ from typing import Any
 import pandas as pd
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Baseline, Strata
 from torchcpm.linear.fitted.covariance import Covariance, ModelBased, Sandwich
+from torchcpm.linear.fitted.groupings import Grouping
+from torchcpm.linear.fitted.mixed_covariance import MixedCovariance
 from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.mixed.posterior import Posterior
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.links import Link
@@ -55,6 +59,7 @@ class Model:
     Attributes:
         design, scaling: The location's. ``further`` has the other parts, in the solver's order.
         bin_means: If ``max_levels`` binned the outcome, the mean of each level's rows.
+        groupings: What describes each of the problem's random factors.
     """
 
     design: Design
@@ -70,6 +75,7 @@ class Model:
     further: dict[str, Part] = field(default_factory=dict)
     strata: Strata | None = None
     bin_means: Tensor | None = None
+    groupings: tuple[Grouping, ...] = ()
 
     @property
     def link(self) -> Link:
@@ -103,6 +109,8 @@ class Model:
         """None if there is no finite maximum."""
         if not self.solution.converged:
             return None
+        if self.groupings:
+            return MixedCovariance(self.problem, self.solution, self.inverse_schur)
         arguments = self.problem, self.solution.point, self.inverse_schur
         return Sandwich(*arguments, self.sample.clusters) if self.robust else ModelBased(*arguments)
 
@@ -132,17 +140,31 @@ class Model:
         sizes = zip(self.parts, self.problem.sizes, stops, strict=False)
         return {name: slice(stop - size, stop) for name, size, stop in sizes}
 
+    @property
+    def scale_centre(self) -> Tensor:
+        """The solver's scale is 1 at its predictors' centre, and the model's where they are 0."""
+        part = self.further["scale"]
+        return -part.whitened(torch.zeros_like(part.scaling.centre)[None])[0]
+
+    @property
+    def designs(self) -> list[Design]:
+        """Each part's, and those of any random slopes."""
+        slopes = [d for each in self.groupings for _, d in each.terms if d is not None]
+        return [*(part.design for part in self.parts.values()), *slopes]
+
+    @cached_property
+    def posterior(self) -> Posterior:
+        return Posterior(self.problem, self.solution.point)
+
     @cached_property
     def coefficients(self) -> tuple[Tensor, Tensor]:
         """Every part's coefficients for its raw columns, and their Jacobian in gamma."""
         jacobian = torch.block_diag(*(part.to_coefficients() for part in self.parts.values()))
+        jacobian = pad(jacobian, (0, len(self.gamma) - len(jacobian)))
         values = jacobian @ self.gamma
         if "scale" in self.further:
-            # The solver's scale is 1 at its predictors' centre, and the model's where they are 0.
             scale, others = self.spans["scale"], slice(self.spans["scale"].start)
-            centre = -self.further["scale"].whitened(
-                self.gamma.new_zeros(1, scale.stop - scale.start)
-            )[0]
+            centre = self.scale_centre
             factor = (centre @ self.gamma[scale]).exp()
             values[others] *= factor
             jacobian[others] *= factor

@@ -23,6 +23,7 @@ class Options:
     varying: Any
     varying_df: int
     max_levels: int | None
+    quadrature: int | None
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":
@@ -35,3 +36,7 @@ class Options:
             raise ValueError(f"ridge is {self.ridge!r}. Use a finite number, 0 or more.")
         if self.varying_df not in range(1, 6):
             raise ValueError(f"varying_df is {self.varying_df!r}. Use a whole number from 1 to 5.")
+        if self.quadrature is not None and self.quadrature not in range(1, 152):
+            raise ValueError(
+                f"quadrature is {self.quadrature!r}. Use a whole number from 1 to 151, or None."
+            )

@@ -1,0 +1,182 @@
+"""From a formula's random terms to the solver's factors, refusing those that cannot be fitted."""
+
+from itertools import combinations
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.inputs.messages import counted, listed
+from torchcpm.io import columns as cols
+from torchcpm.linear.design import Design
+from torchcpm.linear.design.sources import Predictors, Source
+from torchcpm.linear.fitted.options import Options
+from torchcpm.linear.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
+from torchcpm.linear.solver.problem import Problem
+from torchcpm.linear.solver.random_effects import Factor, RandomEffects
+
+# All but the largest factor's effects are held in a dense matrix, as is their coupling with it.
+MOST_DENSE, MOST_COUPLINGS = 1000, 5_000_000
+
+Terms = list[tuple[bool, Predictors | None]]
+
+
+class Grouping(NamedTuple):
+    """One random factor, as users know it.
+
+    Attributes:
+        columns, labels: The columns that name a group, and each one's text for every group.
+        terms: For each block of correlated effects, whether it has an intercept, and its slopes.
+        whiten: (d, d), from the raw columns to the solver's.
+    """
+
+    columns: list[str]
+    labels: list[list[str]]
+    terms: list[tuple[bool, Design | None]]
+    whiten: Tensor
+
+    @property
+    def name(self) -> str:
+        return ":".join(self.columns)
+
+    @property
+    def effects(self) -> list[str]:
+        return [
+            name
+            for intercept, design in self.terms
+            for name in ["Intercept"] * intercept + ([] if design is None else design.names)
+        ]
+
+
+def random_effects(
+    source: Source, order: Tensor, problem: Problem, options: Options
+) -> tuple[tuple[Grouping, ...], RandomEffects | None]:
+    if not source.random:
+        if options.quadrature is not None:
+            raise ValueError(
+                "quadrature is for random effects. Add (1 | id) or groups=, or drop it."
+            )
+        return (), None
+    _require_compatible(source, problem, options)
+    shared: dict[frozenset[str], tuple[list[str], Terms]] = {}
+    for term, slopes in source.random:
+        entry = shared.setdefault(
+            frozenset(term.grouping), (list(dict.fromkeys(term.grouping)), [])
+        )
+        entry[1].append((term.intercept, slopes))
+    table = source.table if source.rows.groups is None else source.rows.groups.to_frame()
+    assert table is not None
+    found = [_factor(table[columns], terms, order, problem) for columns, terms in shared.values()]
+    groupings, factors = zip(*sorted(found, key=lambda each: -each[1].effects), strict=True)
+    for (a, one), (b, two) in combinations(found, 2):
+        pairs = len((one.codes * two.groups + two.codes).unique())
+        if pairs == one.groups == two.groups and set(a.effects) & set(b.effects):
+            raise ValueError(
+                f"{a.name!r} and {b.name!r} form the same groups, so their variances cannot be "
+                "told apart. Keep one."
+            )
+    _require_room(groupings, factors, int(options.quadrature or 0), len(problem))
+    return groupings, RandomEffects(factors, int(options.quadrature or 0))
+
+
+def _factor(
+    table: pd.DataFrame, terms: Terms, order: Tensor, problem: Problem
+) -> tuple[Grouping, Factor]:
+    codes = np.zeros(len(table), dtype=np.int64)
+    for _, column in table.items():
+        try:
+            own, names = pd.factorize(column, sort=True)
+        except TypeError:
+            own, names = pd.factorize(column)
+        _, first, codes = np.unique(
+            codes * len(names) + own, return_index=True, return_inverse=True
+        )
+    labels = [cols.as_labels(column.iloc[first]).tolist() for _, column in table.items()]
+    ones = problem.Z.new_ones(1, len(problem))
+    blocks = [
+        torch.cat(
+            [ones[: int(intercept)], ones[:0] if slopes is None else slopes.X.double().T[:, order]]
+        )
+        for intercept, slopes in terms
+    ]
+    designs = [
+        (intercept, None if slopes is None else slopes.design) for intercept, slopes in terms
+    ]
+    grouping = Grouping(list(table), labels, designs, ones)
+    _require_estimable(grouping, torch.cat(blocks), len(first), problem)
+    weights = ones[0] if problem.weights is None else problem.weights
+    # Within a block the covariance is free, so any basis gives the same model.
+    whiten = torch.block_diag(*(_whitening(block, weights / weights.sum()) for block in blocks))
+    free = torch.block_diag(*(ones.new_ones(len(block), len(block)).tril() for block in blocks))
+    by_row = torch.from_numpy(codes).to(order.device)[order]
+    factor = Factor(by_row, len(first), whiten @ torch.cat(blocks), free.nonzero().T.contiguous())
+    return grouping._replace(whiten=whiten), factor
+
+
+def _whitening(block: Tensor, shares: Tensor) -> Tensor:
+    upper = torch.linalg.qr((block * shares.sqrt()).T, mode="r").R
+    return torch.linalg.inv(upper.T * upper.diagonal().sign())
+
+
+def _require_estimable(grouping: Grouping, raw: Tensor, groups: int, problem: Problem) -> None:
+    name, effects, rows = grouping.name, grouping.effects, float(problem.copies.sum())
+    for intercept, design in grouping.terms:
+        if not intercept and getattr(design, "categories", None):
+            raise ValueError(
+                f"formula: a categorical random slope for {name!r} needs its intercept, with one "
+                f"bar. Write (1 + category | {name})."
+            )
+    if groups < 2:
+        raise ValueError(f"{name!r} has only 1 group, which gives no variance. Leave it out.")
+    if rows <= groups * len(effects):
+        raise ValueError(
+            f"{name!r} has {counted(groups, 'group')} in {rows:,.0f} rows, which is no more than "
+            f"{'one row' if len(effects) == 1 else f'{len(effects)} rows'} a group. Its random "
+            "effects cannot be told from the rows' own errors, whose shape A absorbs. Leave the "
+            "term out, or simplify it."
+        )
+    unit = raw / raw.norm(dim=1, keepdim=True).clamp(min=1e-300)
+    if torch.linalg.svdvals(torch.linalg.qr(unit.T, mode="r").R)[-1] < 1e-12:
+        raise ValueError(
+            f"formula: the random effects {listed(effects)} of {name!r} are collinear. Remove one; "
+            f"a second term needs no intercept, as in (1 | {name}) + (0 + x | {name})."
+        )
+
+
+def _require_compatible(source: Source, problem: Problem, options: Options) -> None:
+    refused = {
+        "cluster=": source.rows.clusters is not None,
+        "robust=True": options.robust,
+        "truncation=": problem.window is not None,
+        "solver='lbfgs'": options.solver != "newton",
+    }
+    if names := [name for name, given in refused.items() if given]:
+        raise ValueError(
+            f"{names[0]} does not work with random effects. Leave it out; or drop them, and pass "
+            "the groups as cluster= for errors that allow for them."
+        )
+
+
+def _require_room(
+    groupings: tuple[Grouping, ...], factors: tuple[Factor, ...], nodes: int, rows: int
+) -> None:
+    lead, dense = factors[0], sum(each.effects for each in factors[1:])
+    if dense and nodes > 1:
+        raise ValueError(
+            f"quadrature={nodes} needs one grouping factor. Several use Laplace's approximation: "
+            "pass quadrature=1 or None."
+        )
+    if dense > MOST_DENSE or dense * lead.effects > MOST_COUPLINGS:
+        raise ValueError(
+            f"{groupings[0].name!r} has {lead.effects:,} random effects, and the other factors "
+            f"{dense:,}. The others may have at most {MOST_DENSE:,}, and the product may be at "
+            f"most {MOST_COUPLINGS:,}. Drop a factor, or merge its groups."
+        )
+    points = nodes ** len(lead.columns)
+    if points > MOST_NODES or (nodes > 1 and points * rows > MOST_NODE_ROWS):
+        raise ValueError(
+            f"quadrature={nodes} makes {points:,} points for each of {rows:,} rows, which is too "
+            "many. Pass fewer, or None."
+        )
