@@ -13,6 +13,8 @@ from torchcpm.io import columns as cols
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
+from torchcpm.linear.design.random_terms import split_random
+from torchcpm.linear.inference.summary import parts_of
 from torchcpm.links import LINKS
 
 NOT_CONVERGED = 3
@@ -37,6 +39,7 @@ def add_command(commands: Any) -> None:
     add("--strata", metavar="COLUMN", help="fit a separate transformation for each value")
     add("--truncation", nargs=2, metavar=("LOW", "HIGH"), help="each a column, a number or 'none'")
     add("--max-levels", type=int, metavar="N", help="bin the outcome by quantile")
+    add("--quadrature", type=int, metavar="N", help="nodes for each random effect; 1 is Laplace")
     add("--ridge", type=float, default=0.0, metavar="SIZE", help="penalise the coefficients")
     add("--solver", choices=["newton", "lbfgs"], default="newton")
     add("--device", help="such as cuda")
@@ -69,6 +72,7 @@ def run(options: argparse.Namespace) -> int:
         "varying_df",
         "strata",
         "max_levels",
+        "quadrature",
     )
     fit = fit_formula(
         options.formula,
@@ -89,13 +93,18 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         name: getattr(options, name) for name in ("scale", "nominal") if getattr(options, name)
     }
     file = open_table(options, names_in(" + ".join([options.formula, *terms.values()])))
-    formula = parse_formula(options.formula, file.columns)
+    fixed, random = split_random(options.formula, file.columns)
+    grouping = [name for term in random for name in term.grouping]
+    formula = parse_formula(fixed, file.columns, grouping)
     parts = [
         formula,
+        *(term.slopes for term in random if term.slopes),
         *(parse_terms(text, f"--{name}", file.columns) for name, text in terms.items()),
     ]
     marked = [name for part in parts for name in part.marked_categorical]
-    labels: dict[str, list[str]] = {name: [] for name in (*marked, options.cluster, options.strata)}
+    labels: dict[str, list[str]] = {
+        name: [] for name in (*marked, *grouping, options.cluster, options.strata)
+    }
     if options.order:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
@@ -104,7 +113,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         [formula.outcome, *(f for part in parts for f in part.factors)], file.columns, ()
     )
     table = file.table(
-        labels, [*used, options.weights, options.offset, *(options.truncation or ())]
+        labels, [*used, *grouping, options.weights, options.offset, *(options.truncation or ())]
     )
     return _with_ordered_outcome(table, formula.outcome[0], options.order)
 
@@ -156,6 +165,6 @@ def _as_json(fit: Fit) -> dict[str, Any]:
                 {"name": name, **{key: number(value) for key, value in row.items()}}
                 for name, row in fit.coef_table(part=part).iterrows()
             ]
-            for part in fit._model.parts
+            for part in parts_of(fit._model)
         },
     }

@@ -20,9 +20,11 @@ from torchcpm.io.csv_writer import csv_text
 from torchcpm.linear import Fit, load
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.inference.quantiles import METHODS
+from torchcpm.linear.inference.random_rows import KINDS
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
 
+_NO_RANDOM = "--random is for a linear fit with random effects. Leave it out."
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 
 
@@ -35,6 +37,7 @@ def add_command(commands: Any) -> None:
     add("--method", choices=METHODS, help="of a linear fit's quantiles; discrete suits scores")
     add("--exceedance", nargs="+", default=[], metavar="Y", help="add P(outcome > Y)")
     add("--mean", action="store_true", help="add the mean")
+    add("--random", choices=KINDS, help="with random effects; default: population")
     add("--level", type=float, default=0.95, help="of a linear fit's confidence intervals")
     add("--no-intervals", action="store_true", help="leave them out, which is faster")
     add("--offset", metavar="COLUMN", help="if a linear fit does not know its offset's column")
@@ -66,6 +69,8 @@ def run(options: argparse.Namespace) -> int:
 def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] | None]]:
     """What makes the predictions, and the columns that it reads, with any categories."""
     kind = archive.kind_of(options.model)
+    if options.random is not None and kind in (None, table_model.KIND):
+        raise ValueError(_NO_RANDOM)
     if kind == table_model.KIND:
         saved = table_model.read(options.model, options.device, None)[0]
         return partial(
@@ -74,7 +79,7 @@ def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] |
     if kind is not None:
         fit = load(options.model, options.device, trust_formula=options.trust_formula)
         variables: dict[str, list[Any] | None] = {}
-        for design, *_ in fit._model.parts.values():
+        for design in fit._model.designs:
             variables |= (
                 design.variables
                 if isinstance(design, FormulaDesign)
@@ -82,6 +87,10 @@ def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] |
             )
         if (strata := fit._model.strata) is not None and strata.labels is not None:
             variables[strata.column] = list(cols.as_labels(pd.Series(strata.labels, dtype=object)))
+        if options.random is not None and not fit._model.groupings:
+            raise ValueError(_NO_RANDOM)
+        for each in fit._model.groupings if options.random == "group" else ():
+            variables |= dict(zip(each.columns, each.labels, strict=True))
         column = options.offset or fit._model.sample.offset_column
         return partial(_from_fit, fit), {**({column: None} if column else {}), **variables}
     from torchcpm.lightning import TabularCPM
@@ -98,6 +107,7 @@ def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dic
     if options.mean and (fit.labels or levels.open_below or levels.open_above):
         raise ValueError(_NO_MEAN)
     shared = {"level": None if options.no_intervals else options.level, "offset": options.offset}
+    shared |= {} if options.random is None else {"random": options.random}
     parts = {
         _quantile_name(q): fit.quantile(table, q, method=options.method, **shared)
         for q in options.quantiles

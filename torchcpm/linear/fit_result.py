@@ -24,6 +24,7 @@ from torchcpm.linear.inference import (
     queries,
     summary,
     typical,
+    variances,
 )
 from torchcpm.linear.inference.fitted_head import fitted_head
 from torchcpm.links import Link, get_link, link_state
@@ -38,6 +39,8 @@ class Fit(Versioned):
     ``level`` is the intervals' confidence, or None for no intervals. ``offset`` is one value,
     (n,) values or a column name. A ``censored`` column marks what the data cannot tell.
     After ``fit`` to arrays, pass the new rows' ``scale=``, ``nominal=`` and ``strata=`` too.
+    With random effects, ``random=`` is ``"population"`` (the default), ``"typical"``, or
+    ``"group"`` for each row's own: read from ``new``, or else given as ``groups=``.
 
     Attributes:
         beta, se, cov: Float64 tensors (p,), (p,) and (p, p) on the fit's device.
@@ -126,8 +129,8 @@ class Fit(Versioned):
     def coef_table(self, level: float = 0.95, part: str = "location") -> pd.DataFrame:
         """Wald inference, a line for each coefficient of one ``part``.
 
-        That is ``"location"``, ``"scale"``, ``"varying"``, or ``"nominal"``, whose lines run by
-        column and then by cutpoint.
+        That is ``"location"``, ``"scale"``, ``"varying"``; ``"nominal"``, whose lines run by
+        column and then by cutpoint; or ``"random"``, for standard deviations and correlations.
 
         Example:
             >>> list(fit.coef_table().columns)
@@ -148,6 +151,36 @@ class Fit(Versioned):
             (4, 5)
         """
         return functionals.varying_effect(self._model, name, level, stratum)
+
+    def group_effects(self, level: float = 0.95) -> pd.DataFrame:
+        """Each group's most probable random effects, with their errors.
+
+        Example:
+            >>> mixed = torchcpm.fit_formula("mercury ~ age + (1 | ethnicity)", data, max_levels=5)
+            >>> list(mixed.group_effects().columns)
+            ['factor', 'group', 'effect', 'estimate', 'se', 'lower', 'upper']
+        """
+        return variances.group_effects(self._model, level)
+
+    def intraclass_correlation(self, level: float = 0.95) -> pd.DataFrame:
+        """Each random intercept's share of the variance of A(Y), given the predictors.
+
+        Example:
+            >>> mixed = torchcpm.fit_formula("mercury ~ age + (1 | ethnicity)", data, max_levels=5)
+            >>> mixed.intraclass_correlation().shape
+            (1, 4)
+        """
+        return variances.intraclass(self._model, level)
+
+    def variance_tests(self) -> pd.DataFrame:
+        """Likelihood-ratio tests that allow for the boundary, a line for each random effect.
+
+        Example:
+            >>> mixed = torchcpm.fit_formula("mercury ~ age + (1 | ethnicity)", data, max_levels=5)
+            >>> mixed.variance_tests()["df"].to_dict()
+            {'Intercept | ethnicity': 1}
+        """
+        return hypotheses.variance_tests(self._model)
 
     def summary(self, level: float = 0.95) -> str:
         """The fit as text, to print.
@@ -351,7 +384,7 @@ class Fit(Versioned):
         *,
         offsets: tuple[Any, Any] = (None, None),
         method: str | None = None,
-        **pairs: tuple[Any, Any],
+        **pairs: Any,
     ) -> pd.DataFrame:
         """A quantity at rows ``a`` minus the same at rows ``b`` (as many, or one).
 
@@ -360,12 +393,14 @@ class Fit(Versioned):
                 ``"exceedance"`` or ``"quantile"``.
             at: That method's own argument: its bounds, tau, y or q (by default 0.5).
             method: For quantiles, as in :meth:`quantile`.
-            pairs: ``scale``, ``nominal`` or ``strata`` arrays, for a and for b.
+            pairs: ``scale``, ``nominal``, ``strata`` or ``groups`` arrays, for a and for b; and
+                ``random``, once or for each.
 
         Example:
             >>> fit.contrast(new, {"age": 45, "sex": "male"}, "quantile", 0.5).shape
             (2, 6)
         """
+        pairs = {k: (v, v) if isinstance(v, str) else v for k, v in pairs.items()}
         rows = contrasts.paired(
             queries.settings(
                 self._model, a, offsets[0], "a", **{k: v[0] for k, v in pairs.items()}

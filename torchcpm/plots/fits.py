@@ -14,7 +14,8 @@ from torchcpm.inputs.arrays import as_tensor
 from torchcpm.linear import Fit
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.inference import diagnostics, queries, typical
-from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.answers import Columns, by_stratum
+from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.probabilities import at_origin
 from torchcpm.plots.drawing import axes, between, plain, shade, shade_steps
 

@@ -11,10 +11,12 @@ from torchcpm.backend import bounded_blocks
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import means, queries
-from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.answers import Columns, by_stratum
+from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.probabilities import density, index_at, outcome_values
 from torchcpm.linear.inference.quantiles import quantiles
 from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.inference.random_rows import correlated
 
 
 def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
@@ -24,7 +26,7 @@ def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
     labels = b.labels if len(a.z) == 1 and len(b.z) != 1 else a.labels
     every = torch.arange(len(labels), device=a.z.device)
     a, b = (side.take(every % max(1, len(side.z)))._replace(labels=labels) for side in (a, b))
-    return a, b
+    return a, b._replace(columns=correlated(a.columns, b.columns))
 
 
 def contrast(
@@ -62,15 +64,21 @@ def _linear(model: Model, a: Settings, b: Settings, level: float) -> pd.DataFram
             f"a and b differ in their {differing[0]} predictors, so their difference changes along "
             "the outcome. Contrast 'exceedance' or 'quantile', or see varying_effect()."
         )
-    estimate, gradient = a.eta - b.eta, a.eta.new_zeros(len(a.eta), len(model.gamma))
+    covariance = model.gamma_covariance
+    if model.covariance is not None and ("shift" in a.columns or "shift" in b.columns):
+        covariance = model.covariance.gamma
+    estimate, gradient = a.eta - b.eta, a.eta.new_zeros(len(a.eta), len(covariance))
     gradient[:, model.spans["location"]] = a.z - b.z
+    for side, sign in ((a, 1), (b, -1)):
+        if "shift" in side.columns:
+            gradient += sign * side.columns["shift slope"][:, : len(covariance)]
     if "scale" in model.parts:
         # On the link's scale, a shift counts in units of the rows' own spread.
         u, span = a.columns["scale"], model.spans["scale"]
         rate = torch.exp(-u @ model.gamma[span])
-        gradient[:, span] = -estimate[:, None] * u
+        gradient[:, span] -= estimate[:, None] * u
         estimate, gradient = estimate * rate, gradient * rate[:, None]
-    variance = ((gradient @ model.gamma_covariance) * gradient).sum(1)
+    variance = ((gradient @ covariance) * gradient).sum(1)
     return queries.long_table(a.labels, {}, queries.symmetric_interval(estimate, variance, level))
 
 

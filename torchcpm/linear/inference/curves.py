@@ -3,7 +3,6 @@
 Every prediction is a function of this index, so it is the one place that knows the model's parts.
 """
 
-from collections.abc import Callable
 from functools import cached_property
 from typing import NamedTuple
 
@@ -12,7 +11,6 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks
-from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
@@ -164,53 +162,3 @@ class Curves:
 
     def _scaled(self, values: Tensor, rows: Tensor | slice) -> Tensor:
         return values if self.rate is None else values * self.rate[rows, None]
-
-
-Columns = dict[str, Tensor]
-
-
-def by_stratum(
-    model: Model, rows: Settings, answer: Callable[[Curves], Columns], warns: bool = True
-) -> Columns:
-    """Join the answers (n, ...) of each stratum's rows. One with a single level has none."""
-    every, device = torch.arange(len(rows.eta), device=model.device), model.device
-    groups: list[tuple[int, Tensor | slice]] = [(0, EVERY)]
-    if rows.strata is not None and len(every):
-        present, counts = rows.strata.unique(return_counts=True)
-        groups = list(
-            zip(
-                present.tolist(),
-                rows.strata.argsort(stable=True).split(counts.tolist()),
-                strict=True,
-            )
-        )
-    found, crossed = [], torch.zeros_like(every, dtype=torch.bool)
-    for stratum, own in groups:
-        baseline = model.baseline(stratum)
-        if len(baseline.levels) > 1:
-            curves = Curves(model, baseline, rows.take(own))
-            found.append((own, answer(curves)))
-            crossed[own] = curves.crossed
-    if warns and model.problem.shapes and crossed.any():
-        labels = rows.labels[crossed.cpu().numpy()]
-        warn(
-            f"The fitted CDF crosses itself for {counted(len(labels), 'row')} (row "
-            f"{listed(labels, 3)}), so it is held level where it would fall. The model does not "
-            "suit these rows: merge levels, or drop a nominal or varying term."
-        )
-    if not found:
-        raise ValueError(
-            "The data identify no part of these rows' distribution: their stratum has a single "
-            "level, or its risk set empties at once. Predict other strata, or refit."
-        )
-    if len(groups) == 1:
-        return found[0][1]
-    joined = {}
-    for name, like in found[0][1].items():
-        unknown = {torch.bool: name == "censored", torch.int64: 0}.get(like.dtype, torch.nan)
-        joined[name] = torch.full(
-            (len(every), *like.shape[1:]), unknown, dtype=like.dtype, device=device
-        )
-        for own, columns in found:
-            joined[name][own] = columns[name]
-    return joined

@@ -8,8 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.mixed.averaging import averaged
+from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.derivatives import row_ends
-from torchcpm.linear.solver.maximise import solve
 from torchcpm.links import LINKS, Link, get_link
 
 
@@ -18,6 +19,14 @@ def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
     ends = [row_ends(sheet, model.solution.point)[:2] for sheet, _ in model.problem.sheets]
     (low, high), link = ends[0], model.link
     both = torch.stack([link.cdf(low), link.sf(high)])
+    if (random := model.problem.random) is not None:
+        # Only residuals from the population's distribution are uniform under the model.
+        spread, log_scale = (
+            random.loadings(model.gamma).norm(dim=0),
+            model.problem.log_scale(model.gamma),
+        )
+        spread = spread if log_scale is None else spread / log_scale.exp()
+        both = torch.stack([averaged(link.cdf, low, spread), averaged(link.sf, high, spread)])
     for start, stop in ends[1:]:
         # Shares of the window, which may lie far in a tail.
         whole = link.log_cell(start, stop, stop - start)

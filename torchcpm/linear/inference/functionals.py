@@ -44,6 +44,7 @@ def joint(
     matrix, covariance = estimate.new_full((len(names),) * 2, torch.nan), model.covariance
     if covariance is not None:
         H, by_gamma = curves.gradient(by_index)
+        jacobian = pad(jacobian, (0, by_gamma.shape[1] - jacobian.shape[1]))
         by_cutpoint, by_gamma = pad(H, (0, 0, len(jacobian), 0)), torch.cat([jacobian, by_gamma])
         mixed = by_gamma @ covariance.cross @ by_cutpoint.T
         matrix = by_gamma @ covariance.gamma @ by_gamma.T + mixed + mixed.T

@@ -13,8 +13,16 @@ from torch.nn.functional import pad
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
-from torchcpm.linear.inference.nesting import Null, constrained_loglik, require_nested
+from torchcpm.linear.inference.nesting import (
+    Null,
+    adds_variance,
+    comparable_loglik,
+    constrained_loglik,
+    require_nested,
+)
 from torchcpm.linear.inference.queries import critical_value
+from torchcpm.linear.inference.variance_tests import boundary_p, each_variance
+from torchcpm.linear.inference.variances import require_random
 
 _CLUSTERS_PER_DF = 5
 
@@ -124,9 +132,16 @@ def lr_test(model: Model, other: Model) -> pd.Series:
     for each in (small, large):
         require_likelihood(each, "A likelihood-ratio test")
     require_nested(small, large)
-    chi2 = max(2 * (large.solution.loglik - small.solution.loglik), 0.0)
+    chi2 = max(2 * (large.solution.loglik - comparable_loglik(small, large)), 0.0)
     df = len(large.gamma) - len(small.gamma)
-    return pd.Series({"chi2": chi2, "df": df, "p": float(chdtrc(df, chi2))})
+    p = boundary_p(chi2, df) if adds_variance(small, large) else float(chdtrc(df, chi2))
+    return pd.Series({"chi2": chi2, "df": df, "p": p})
+
+
+def variance_tests(model: Model) -> pd.DataFrame:
+    require_random(model)
+    require_likelihood(model, "A likelihood-ratio test")
+    return each_variance(model)
 
 
 def profile_intervals(model: Model, names: Sequence[str] | None, level: float) -> pd.DataFrame:

@@ -14,7 +14,8 @@ from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
-from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
+from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
 from torchcpm.outcomes import as_bounds, beyond_bounds
 
@@ -117,15 +118,23 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
         return torch.cat([mean[:, None], own, h @ covariance.cross.T, by_gamma], 1)
 
     def answer(curves: Curves) -> Columns:
-        average, size = kind(model, curves.baseline), len(model.gamma)
+        average, size = (
+            kind(model, curves.baseline),
+            0 if covariance is None else len(covariance.gamma),
+        )
         if curves.shifts_only:
             # With z = 1, all of these depend on a row through eta alone.
             def of_eta(eta: Tensor) -> Tensor:
-                unit = Settings({"location": eta.new_ones(len(eta), 1)}, eta, rows.labels)
-                return table(average, Curves(model, curves.baseline, unit))
+                alike = {k: v[:1].expand(len(eta), -1) for k, v in curves.rows.columns.items()}
+                alike["location"] = eta.new_ones(len(eta), 1)
+                return table(
+                    average, curves_of(model, curves.baseline, Settings(alike, eta, rows.labels))
+                )
 
             parts = map_smooth(of_eta, width, curves.rows.eta)
-            by_gamma = parts[:, -1:] * curves.rows.z
+            by_gamma = parts[:, 2 + size :]
+            if covariance is not None:
+                by_gamma = torch.cat([by_gamma[:, :1] * curves.rows.z, by_gamma[:, 1:]], 1)
         else:
             parts = torch.cat(
                 [table(average, curves.take(block)) for block in curves.blocks(width)]

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.faults import ConvergenceWarning
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.solver.maximise import solve
+from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.problem import Shape
 from torchcpm.links import link_key
 
@@ -104,9 +104,48 @@ def require_nested(small: Model, large: Model) -> None:
         and within(columns(small, "nominal"), columns(large, "nominal"))
         and within(columns(small, "varying"), columns(large, *flexible))
         and within(columns(small, "scale"), columns(large, "scale"))
+        and all(any(_holds(b, a) for b in _blocks(large, large)) for a in _blocks(small, large))
     )
     if len(small.gamma) == len(large.gamma) or not nested:
         raise ValueError(
             "The fits are not nested: one must have fewer predictors, all within the other's. "
             "Compare their aic instead."
         )
+
+
+def comparable_loglik(small: Model, large: Model) -> float:
+    """The smaller fit's log-likelihood under the larger's approximation, if either is coarse."""
+    random, nodes = small.candidates.random, large.solution.nodes
+    if random is None or nodes == small.solution.nodes or min(nodes, small.solution.nodes) >= 7:
+        return small.solution.loglik
+    solution = solve(replace(small.candidates, random=random._replace(nodes=nodes)))
+    return solution.loglik if solution.converged else math.nan
+
+
+def adds_variance(small: Model, large: Model) -> bool:
+    effects = [sum(len(g.effects) for g in each.groupings) for each in (small, large)]
+    return effects[1] > effects[0]
+
+
+def _blocks(model: Model, home: Model) -> list[tuple[Tensor, Tensor]]:
+    """Each set of correlated random effects: its rows' groups and its columns."""
+    found = []
+    for factor in () if model.problem.random is None else model.problem.random.factors:
+        codes, columns = (
+            model.sample.unsorted(v).to(home.device) for v in (factor.codes, factor.columns)
+        )
+        starts = [int(factor.entries[1][factor.entries[0] == i].min()) for i in range(len(columns))]
+        found += [
+            (codes, columns[[i for i, s in enumerate(starts) if s == start]])
+            for start in set(starts)
+        ]
+    return found
+
+
+def _holds(outer: tuple[Tensor, Tensor], inner: tuple[Tensor, Tensor]) -> bool:
+    groups = [int(codes.max()) + 1 for codes, _ in (outer, inner)]
+    basis = torch.linalg.qr(outer[1].T).Q
+    beyond = (inner[1] - inner[1] @ basis @ basis.T).square().mean()
+    return len((outer[0] * groups[1] + inner[0]).unique()) == min(groups) == max(groups) and bool(
+        beyond < 1e-8
+    )

@@ -22,6 +22,11 @@ _SLACK = 2.0
 
 
 def parallel_slopes(model: Model) -> pd.DataFrame:
+    if model.groupings:
+        raise ValueError(
+            "parallel_slopes does not work with random effects. Add scale= or varying= and use "
+            "lr_test(); or test the fit that has the groups as cluster=."
+        )
     problem, varying = model.problem, model.parts.get("varying")
     tested = [i for i in range(len(model.beta)) if varying is None or i not in varying.columns]
     sizes, p = problem.segments.edges.diff(), len(tested)

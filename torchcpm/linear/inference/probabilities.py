@@ -12,7 +12,8 @@ from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
-from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
+from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
 from torchcpm.outcomes import nudged
 
@@ -53,7 +54,7 @@ def at_origin(model: Model, stratum: Any) -> list[tuple[Any, Curves]]:
     if not known:
         raise ValueError("The data identify no part of this A: it has one level. Choose another.")
     return [
-        (labels and labels[s], Curves(model, each, origin, ordered=False))
+        (labels and labels[s], curves_of(model, each, origin, ordered=False))
         for s, each in known.items()
     ]
 

@@ -13,7 +13,8 @@ from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
-from torchcpm.linear.inference.curves import Columns, Curves, by_stratum
+from torchcpm.linear.inference.answers import Columns, by_stratum
+from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
 
 METHODS = ("interpolated", "discrete")

@@ -16,11 +16,15 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.inference.random_rows import random_columns
 from torchcpm.outcomes import label_codes
 
 
 class Settings(NamedTuple):
-    """New rows: each part's whitened predictors (n, q), and eta (n,) as the cutpoints see it."""
+    """New rows: each part's whitened predictors (n, q), and eta (n,) as the cutpoints see it.
+
+    With random effects, ``columns`` also has those of ``random_columns``.
+    """
 
     columns: dict[str, Tensor]
     eta: Tensor
@@ -45,6 +49,7 @@ def settings(
     """``arrays`` may give ``scale``, ``nominal`` and ``strata``, which are otherwise in ``new``."""
     takes: list[str] = [part for part in ("scale", "nominal") if part in model.parts]
     takes += [] if model.strata_labels is None else ["strata"]
+    takes += ["random", "groups"] if model.groupings else []
     if unknown := [argument for argument in arrays if argument not in takes]:
         raise TypeError(f"This fit's predictions take no argument {listed(unknown)}.")
     raw: dict[str, Tensor] = {}
@@ -67,6 +72,8 @@ def settings(
         None if model.strata_labels is None else _strata(model, new, arrays.get("strata"), name)
     )
     lengths = {len(each) for each in (*raw.values(), strata) if each is not None}
+    if "groups" in arrays:
+        lengths.add(as_cells(arrays["groups"]).size)
     rows = max(lengths) if 0 not in lengths else 0
     if lengths - {1, rows}:
         raise ValueError(f"{name} and {listed(arrays)} differ in their rows. Pass as many, or one.")
@@ -76,6 +83,9 @@ def settings(
         model, new, offset, rows, name
     )
     strata = None if strata is None else strata.expand(rows)
+    if model.groupings:
+        columns |= random_columns(model, new, arrays, rows, name)
+        eta = eta + columns["shift"][:, 0] if "shift" in columns else eta
     return Settings(
         columns,
         eta - model.scaling.offset_centre,

@@ -11,7 +11,7 @@ from torchcpm.inputs.messages import listed
 from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.faults import thin_columns
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import queries, variance_tests, variances
 from torchcpm.linear.inference.hypotheses import everything, lr_statistic, wald_statistic
 from torchcpm.links import link_key
 
@@ -36,9 +36,15 @@ class Summary(str):
         return str(self)
 
 
+def parts_of(model: Model) -> list[str]:
+    return [*model.parts, *(["random"] if model.groupings else [])]
+
+
 def coefficient_table(model: Model, level: float, part: str = "location") -> pd.DataFrame:
-    if part not in model.parts:
-        raise ValueError(f"part is {part!r}, but this fit has only {listed(model.parts)}.")
+    if part not in parts_of(model):
+        raise ValueError(f"part is {part!r}, but this fit has only {listed(parts_of(model))}.")
+    if part == "random":
+        return variances.random_table(model, level)
     span = model.spans[part]
     estimate, variance = model.coefficients[0][span], model.coefficient_covariance.diagonal()[span]
     parts = queries.symmetric_interval(estimate, variance, level)
@@ -67,12 +73,35 @@ def summary(model: Model, level: float) -> Summary:
         meaning, ratio, sign = _MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
         lines += ["", _coefficients(model, level, ratio, sign), ""]
         where = ", where the scale is 1" if "scale" in model.parts else ""
+        where += ", within a group" if model.groupings else ""
         lines.append(f"A positive estimate means larger outcomes. {meaning}{where}.")
         if ratio is not None and not _are_ratios(model).all():
             lines.append("A ratio that depends on other values is left out: use contrast().")
     for part in model.further:
         lines += ["", _HEADINGS[part], _coefficients(model, level, None, 0, part)]
+    if model.groupings:
+        lines += ["", *_random_effects(model, level)]
     return Summary("\n".join(lines))
+
+
+def _random_effects(model: Model, level: float) -> list[str]:
+    table = variances.random_table(model, level)
+    text = table.map(lambda value: "" if math.isnan(value) else _digits(value))
+    text = text.rename(columns={end: f"{end} {100 * level:g}%" for end in ("lower", "upper")})
+    lines = ["Random effects:", text.rename_axis(None).to_string()]
+    if not model.solution.converged:
+        return lines
+    if table["se"].isna().any():
+        lines.append("An estimate with no error is on its boundary, which is an ordinary result.")
+    if not variances.why_no_intraclass(model):
+        for name, (share, _, lower, upper) in variances.intraclass(model, level).iterrows():
+            lines.append(
+                f"Intraclass correlation of {name}: {share:.3f} ({lower:.3f} to {upper:.3f})"
+            )
+    if not model.ridge:
+        chi2, _, p = variance_tests.against(model, [])
+        lines.append(f"Likelihood ratio against none: chi2 {chi2:.2f}, p {_p_value(p)} (one-sided)")
+    return lines
 
 
 def _facts(model: Model) -> dict[str, str]:
@@ -102,7 +131,7 @@ def _facts(model: Model) -> dict[str, str]:
         "AIC": f"{aic(model):.3f}",
     }
     facts.update(_design_facts(model))
-    p = len(model.gamma)
+    p = len(model.names)
     if p and solution.converged:
         wald = model.robust or model.ridge
         chi2 = (wald_statistic if wald else lr_statistic)(model, everything(model))
@@ -126,6 +155,14 @@ def _facts(model: Model) -> dict[str, str]:
 
 def _design_facts(model: Model) -> dict[str, str]:
     facts, strata = {}, model.strata
+    if model.groupings:
+        facts["Groups"] = ", ".join(f"{len(g.labels[0]):,} by {g.name}" for g in model.groupings)
+        nodes = model.solution.nodes
+        facts["Integration"] = (
+            "Laplace's approximation, which is biased in small groups"
+            if nodes == 1
+            else f"adaptive Gauss-Hermite quadrature, {nodes} nodes"
+        ) + ("" if model.solution.settled else ", which were NOT ENOUGH")
     if model.bin_means is not None:
         facts["Binned"] = "by quantile; a level stands for the outcomes up to it"
     if strata is not None and strata.labels is not None:

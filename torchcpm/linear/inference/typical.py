@@ -30,7 +30,7 @@ def observed_range(model: Model, name: str, points: int) -> Any:
     """A predictor's categories, or an even grid over its values."""
     if model.strata is not None and model.strata.labels is not None and name == model.strata.column:
         return model.strata.labels
-    for design, *_ in model.parts.values():
+    for design in model.designs:
         if isinstance(design, FormulaDesign):
             marked = (
                 v
@@ -55,9 +55,12 @@ def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
             median = X.gather(0, (counts < counts[-1] / 2).sum(0, keepdim=True))[0]
             columns = torch.stack([median, X[0], X[-1]], 1).tolist()
             summaries = {**summaries, **dict(zip(design.names, columns, strict=True))}
+    for design in model.designs[len(model.parts) :]:
+        summaries = {**getattr(design, "summaries", {}), **summaries}
     if model.strata is not None and model.strata.labels is not None:
         summaries[model.strata.column] = [model.strata.labels[int(model.strata.counts.argmax())]]
-    if unknown := [name for name in wanted if name not in (*summaries, model.sample.offset_column)]:
+    optional = [model.sample.offset_column, *(c for each in model.groupings for c in each.columns)]
+    if unknown := [name for name in wanted if name not in (*summaries, *optional)]:
         raise ValueError(
             f"{listed(unknown)} is not a predictor of the fit. Use {listed(summaries)}."
         )
