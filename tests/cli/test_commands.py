@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import torchcpm
+from tests.linear.mixed_models import grouped
 from tests.linear.wider_models import OPTIONS, fit_with, study
 from tests.support import REFERENCE, ROOT, close
 from torchcpm.cli import main
@@ -212,5 +213,23 @@ def test_the_wider_models_fit_and_predict_as_in_python(run):
     assert (status, err) == (0, "")
     close(result["loglik"], fit.loglik)
     close([row["se"] for row in result["scale"]], fit.coef_table(part="scale")["se"])
-    predicted = pd.read_csv(io.StringIO(run("predict", "wide.cpm", "study.csv", "--exceedance", 2)[1]))
+    predicted = pd.read_csv(
+        io.StringIO(run("predict", "wide.cpm", "study.csv", "--exceedance", 2)[1])
+    )
     close(predicted["above_2"], fit.exceedance(data, 2)["estimate"], 1e-5)
+
+
+def test_random_effects_fit_and_predict_as_in_python(run):
+    data = grouped()
+    data.assign(id=[f"{each:03}" for each in data["id"]]).to_csv("visits.csv", index=False)
+    formula = "sloped ~ x + (1 + visit | id)"
+    status, out, err = run("fit", "visits.csv", "--formula", formula, "--save", "m.cpm", "--json")
+    fit = torchcpm.fit_formula(formula, data)
+    assert (status, err) == (0, "")
+    close(
+        [row["se"] for row in json.loads(out)["random"]], fit.coef_table(part="random")["se"], 1e-5
+    )
+    for kind in ("population", "group"):
+        flags = ["--mean", "--method", "discrete", "--random", kind]
+        predicted = pd.read_csv(io.StringIO(run("predict", "m.cpm", "visits.csv", *flags)[1]))
+        close(predicted["mean"], fit.mean(data, random=kind)["estimate"], 1e-5)
