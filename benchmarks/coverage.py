@@ -185,6 +185,26 @@ def wider_models(random: Random) -> dict[str, bool]:
     return result
 
 
+def random_effects(random: Random) -> dict[str, float]:
+    """1,000 distinct outcomes, in groups whose intercepts have a standard deviation of 1."""
+    result: dict[str, float] = {}
+    for size in (2, 10):
+        groups, (X, y) = np.arange(1000) // size, sample(random, 1000)
+        effects = random.normal(size=1000 // size)
+        fit = torchcpm.fit(X, y * np.exp(effects[groups]), groups=groups)
+        own = fit.cdf([1, 0], np.e, groups=[0])
+        for name, table, truth in (
+            ("beta1", fit.coef_table()[:1], BETA[0]),
+            ("SD", fit.coef_table(part="random"), 1.0),
+            ("population median", fit.quantile([1, 0]), np.e),
+            ("a group's CDF", own, expit(-effects[0])),
+        ):
+            result[f"groups of {size}: {name}"] = covers(table, truth)
+            result[f"groups of {size}: {name}, over the truth"] = table["estimate"].item() / truth
+        del result[f"groups of {size}: a group's CDF, over the truth"]
+    return result
+
+
 def conformal(random: Random) -> dict[str, float]:
     """The model is normal with a fixed spread; the truth is heavy-tailed, with one that varies."""
     x = torch.from_numpy(random.normal(size=(2, 199)))
@@ -226,6 +246,7 @@ STUDIES: list[Callable[[Random], Mapping[str, float]]] = [
     sparse_cells,
     scores,
     wider_models,
+    random_effects,
     conformal,
 ]
 

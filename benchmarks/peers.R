@@ -17,6 +17,14 @@ if (peer == "orm") {
     model <- orm.fit(X, y, compstats = FALSE)
     list(tail(model$coefficients, columns), sqrt(diag(infoMxop(model$info.matrix, i = "x"))))
   }
+} else if (peer == "clm mixed") {
+  version <- as.character(packageVersion("ordinal"))
+  groups <- factor(X[, columns])
+  X <- X[, -columns]
+  fit <- function() {
+    model <- ordinal::clmm(ordered(y) ~ X + (1 | groups), nAGQ = 11)
+    list(model$beta, sqrt(diag(vcov(model)))[names(model$beta)])
+  }
 } else {
   version <- as.character(packageVersion("ordinal"))
   fit <- function() {

@@ -54,6 +54,11 @@ def test_the_mercury_models_agree():
     assert wider.parallel_slopes()["p"]["TOTAL"] > 0.05
 
 
+def test_a_population_spreads_wider_than_one_group():
+    quantiles = script("examples/life_expectancy.py")["main"]()["estimate"]
+    assert np.ptp(quantiles["population"]) > 2 * np.ptp(quantiles["group"]) > 0
+
+
 def test_substituting_half_the_limit_is_biased():
     bias = script("examples/detection_limits.py")["main"](30)["bias", "mean"]
     assert abs(bias["censored"]) < 0.05 < bias["half the limit"]
@@ -77,6 +82,7 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     assert all(value < 1e-3 for name, value in row.items() if name.endswith("differs by"))
     assert row["L-BFGS evaluations"] <= 60 and len(speed["inference"](1200, str(device))) == 11
     script("benchmarks/wider_speed.py")["beside_plain"](30_000, str(device))
+    assert script("benchmarks/mixed_speed.py")["distinct"](500, str(device))["seconds"] > 0
     rows = np.random.default_rng(0).normal(size=(220, 3))
     assert script("benchmarks/accuracy.py")["score_torchcpm"](rows[:20], rows[20:])["CRPS"] < 1
     tables = script("benchmarks/tables.py")

@@ -41,8 +41,9 @@ def warn_of_faults(model: Model, source: Source) -> None:
         )
     if model.solution.converged and not model.solution.settled:
         warn(
-            f"quadrature: the estimates still moved at {model.solution.nodes} nodes, the most that "
-            "fit in memory, so they are approximate. Most groups' outcomes may be all alike."
+            f"quadrature: the estimates still moved at {model.solution.nodes} nodes, the most "
+            "allowed at this size, so they are approximate. That happens under cauchit, with many "
+            "random slopes, or if most groups' outcomes are all alike."
         )
     _warn_of_small_strata(model)
     count, p = model.cluster_count, len(model.gamma)
@@ -140,7 +141,7 @@ def _why_not_converged(model: Model) -> str:
         return (
             "The fit with random effects did not converge, so there are no standard errors. A "
             "variance grows without limit if each group's outcomes are all alike. Otherwise, drop "
-            "a random term, or try another link."
+            "a random term, or try another link: under cauchit a group can have several modes."
         )
     if not culprits and model.solution.escape is not None and not model.problem.is_plain:
         return (

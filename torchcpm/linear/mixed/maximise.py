@@ -20,6 +20,7 @@ _SHORT_LADDER = (5, 7, 9, 13, 19, 27, 41)
 # Nodes in a group's grid, and those times the rows.
 MOST_NODES, MOST_NODE_ROWS = 5000, 6e7
 _FEWEST_FIXED_NODES = 5
+_MOST_ITERATIONS = 50
 _START, _ZERO = 0.7, 1e-4
 
 
@@ -56,13 +57,13 @@ def _solve(problem: Problem, report: Report | None) -> Solution:
     point = Point(torch.cat([point.gamma, _START * diagonal.double()]), point.cutpoints)
     unit, whole = problem.total_weight / len(problem), problem
     solution: Solution | None = None
-    mode, iterations, settled = None, 0, len(ladder) == 1
+    mode, iterations, settled = None, 0, bool(problem.random.nodes) or ladder == [1]
     for nodes in ladder:
         if whole.optional_cells is not None and solution is None:
             kept, point = find_support(whole, point, report, evaluator(whole, nodes))
             problem = whole.on_cells(kept)
         evaluate, previous = evaluator(problem, nodes, mode), solution
-        solution = iterate(problem, point, report, evaluate, 1e-7 * unit)
+        solution = iterate(problem, point, report, evaluate, 1e-7 * unit, _MOST_ITERATIONS)
         point, mode, iterations = solution.point, evaluate.mode, iterations + solution.iterations
         if previous is not None and solution.schur is not None and previous.converged:
             moved = point.gamma - previous.point.gamma

@@ -14,6 +14,8 @@ from torchcpm.linear.mixed.modes import Curvature, Joint
 from torchcpm.linear.solver.problem import Point, Problem
 
 _NEGLIGIBLE = 1e-30
+# Nodes that chase a lumpy posterior may never settle, so after this many points they stay put.
+_FOLLOWING_CALLS = 16
 
 
 def grid(nodes: int, d: int, device: torch.device) -> tuple[Tensor, Tensor]:
@@ -37,6 +39,8 @@ class Quadrature:
     def __init__(self, problem: Problem, nodes: int, mode: Tensor | None = None) -> None:
         assert problem.random is not None
         self.problem, self.factor, self.mode = problem, problem.random.factors[0], mode
+        self._calls = 0
+        self._curvature: Curvature | None = None
         points, logs = grid(nodes, len(self.factor.columns), problem.Z.device)
         together = (2**16 if uses_shortcuts(points.device) else 2**21) // len(problem)
         chunks = len(spans(len(points), together))
@@ -50,7 +54,10 @@ class Quadrature:
     def __call__(self, point: Point, cautious: bool = False) -> Marginal:
         problem, codes, groups = self.problem, self.factor.codes, self.factor.groups
         joint = Joint(problem, point)
-        mode, curvature = joint.mode(self.mode, 1e-6)
+        self._calls += 1
+        following = self._calls <= _FOLLOWING_CALLS or self._curvature is None
+        mode, curvature = joint.mode(self.mode, 1e-6) if following else (self.mode, self._curvature)
+        assert mode is not None and curvature is not None
         xi, copies = around(mode, curvature, self._points), self._data.copies
         chunks = [slice(start, start + copies) for start in range(0, len(xi), copies)]
         heights = self._logs[:, None] - xi.view(len(xi), groups, -1).square().sum(2) / 2
@@ -73,9 +80,9 @@ class Quadrature:
         total = heights.logsumexp(0).sum()
         found.objective += float(total - curvature.half_log_determinant)
         # The score leaves out how the nodes move, so it and the objective differ by a little.
-        found.noise = 0.1 * abs(float(total - joint.heights(mode, joint.terms(mode)[0]).sum()))
-        if math.isfinite(found.objective):
-            self.mode = mode
+        if following and math.isfinite(found.objective):
+            found.noise = 0.1 * abs(float(total - joint.heights(mode, joint.terms(mode)[0]).sum()))
+            self.mode, self._curvature = mode, curvature
 
         def missing(v: Tensor) -> Tensor:
             """Each group's posterior covariance of its score."""

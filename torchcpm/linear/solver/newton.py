@@ -76,9 +76,10 @@ def iterate(
     report: Report | None,
     evaluate: Callable[..., Information],
     enough: float,
+    most: int | None = None,
 ) -> Solution:
     information, step, escape = evaluate(point), None, None
-    for iteration in range(1, MAX_ITERATIONS + 1):
+    for iteration in range(1, (most or MAX_ITERATIONS) + 1):
         if report is not None:
             report(information.objective)
         advance = climb(problem, evaluate, point, information, enough)
