@@ -178,3 +178,15 @@ def test_a_step_heads_variance_keeps_a_far_tail():
     head = CPMHead.from_outcomes(pd.Series([0.0, 1.0, 1e12])).double()
     dist = head(torch.tensor([-40.0], dtype=torch.float64))
     close(dist.variance, dist.probs @ (head.levels - dist.mean) ** 2)
+
+
+@pytest.mark.parametrize("link", ["logit", "probit", "cloglog"])
+def test_huge_steps_leave_many_cutpoints_finite_and_ordered(link):
+    x, y = simulate(5000)
+    head, network = CPMHead.from_outcomes(y, link), torchcpm.mlp(2, [])
+    optimiser = torch.optim.SGD([*network.parameters(), *head.parameters()], lr=10)
+    for rows in torch.randint(5000, (30, 64)):
+        optimiser.zero_grad()
+        head.nll(network(x[rows].float()), y[rows]).backward()
+        optimiser.step()
+    assert head.cutpoints.isfinite().all() and (head.cutpoints.diff() >= 0).all()

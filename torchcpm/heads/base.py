@@ -23,7 +23,7 @@ from torchcpm.pickling import Versioned
 
 _CURVE_PIECES = 32
 # A gap grows exponentially up to about this size and linearly beyond, which bounds its gradient.
-_WIDE_GAP = 3.0
+_WIDE_GAP, _MANY_GAPS, _MOST_LOG_STRETCH = 3.0, 4096, 12.0
 # Limits on the log of a gap and of a scale, far beyond any fit, that keep a wild step finite.
 _LOG_GAP_LIMIT, _LOG_SCALE_LIMIT = 60.0, 20.0
 
@@ -288,6 +288,9 @@ class Head(Versioned, HoldsConstants, ABC):
         stretch = curve + self.log_gaps.to(self.compute_dtype)
         if self._settings["gaps"] == "exp":
             widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _LOG_GAP_LIMIT).exp()
+        elif gaps > _MANY_GAPS:
+            # So many gaps are narrow, and a softplus would double the cost of the loss.
+            widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _MOST_LOG_STRETCH).exp()
         else:
             unit = start[1:].clamp(min=_WIDE_GAP)
             height = stretch + (start[1:] / unit).expm1().log()
