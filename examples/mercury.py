@@ -40,24 +40,39 @@ def findings(fit: torchcpm.Fit) -> dict[str, str]:
     }
 
 
-def model_that_fits(data: pd.DataFrame) -> torchcpm.Fit:
-    """Model 2 fails the test of parallel slopes. Free each group's A, and let the spread vary."""
-    terms = "rcs(age, 4) + sex + income_ratio"
+def drifting(data: pd.DataFrame, degree: int) -> torchcpm.Fit:
+    """Model 2, with the effects that fail the test of parallel slopes free to change along y."""
     return torchcpm.fit_formula(
-        f"mercury ~ {terms}", data, bounds=BOUNDS["Model 2"], strata="ethnicity", scale=terms
+        FORMULA,
+        data,
+        bounds=BOUNDS["Model 2"],
+        varying="rcs(age, 4) + ethnicity + income_ratio" if degree else None,
+        varying_df=max(degree, 1),
+        max_levels=20,
     )
+
+
+def model_that_fits(data: pd.DataFrame) -> torchcpm.Fit:
+    """Raise the degree until one more adds nothing."""
+    fit = drifting(data, 0)
+    for degree in range(1, 6):
+        larger = drifting(data, degree)
+        chi2, df, p = larger.lr_test(fit)
+        print(f"Degree {degree} against {degree - 1}: chi2 {chi2:.1f} on {df:.0f} df, p {p:.2g}")
+        if p > 0.05:
+            break
+        fit = larger
+    return fit
 
 
 def main(folder: Path = Path("runs/mercury")) -> pd.DataFrame:
     data = torchcpm.load_nhanes()
     fits = {name: torchcpm.fit_formula(FORMULA, data, bounds=b) for name, b in BOUNDS.items()}
-    wider = model_that_fits(data)
     table = pd.DataFrame({name: findings(fit) for name, fit in fits.items()})
     fit = fits["Model 2"]
     print(fit.summary(), table.to_string(), fit.compare_links(), fit.parallel_slopes(), sep="\n\n")
-    print(wider.summary(), wider.anova("lr"), wider.parallel_slopes(), sep="\n\n")
-    for each in (fit, wider):
-        print(each.exceedance(each.typical_rows(age=[10, 60]), THRESHOLD))
+    wider = model_that_fits(data)
+    print(wider.parallel_slopes(), wider.varying_effect("income_ratio").round(3), sep="\n\n")
 
     folder.mkdir(parents=True, exist_ok=True)
     figure, (a, b, c) = pyplot.subplots(1, 3, figsize=(12, 3.4), layout="constrained")
@@ -76,7 +91,15 @@ def main(folder: Path = Path("runs/mercury")) -> pd.DataFrame:
     plots.cdf(fit, ages, ["10 years", "60 years"], ax=axes[1, 0]).set(xscale="log", title="Model 2")
     plots.residual_qq(fit, ax=axes[1, 1]).set_title("Model 2")
     figure.savefig(folder / "mercury-checks.png", dpi=90)
-    print(f"\nWrote two figures to {folder}.")
+
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), layout="constrained")
+    for name, ax in zip(["income_ratio", fit.names[4]], axes, strict=True):
+        plots.varying_effect(wider, name, ax=ax).set(
+            xscale="log", ylabel="Log odds ratio", title=name
+        )
+        ax.axhline(fit.coef_table().loc[name, "estimate"], color="C1")
+    figure.savefig(folder / "mercury-effects.png", dpi=90)
+    print(f"\nWrote three figures to {folder}.")
     return table
 
 
