@@ -47,7 +47,9 @@ class Training(nn.Module):
         self.progress = {"step": 0, "best_step": 0, "best_nll": math.inf, "misses": 0}
 
     def plan(self, rows: int) -> None:
-        self.steps = int(self.options.max_steps or min(10 * rows, 3000 + rows // 8, 20_000))
+        # From 3,000 rows the batch grows with the table, so the steps need not until it stops.
+        steps = min(10 * rows, 3000 + rows // 8, max(3375, 1500 + rows // 8), 20_000)
+        self.steps = int(self.options.max_steps or steps)
         self.batch_size = int(self.options.batch_size or min(rows, 256, max(64, rows // 50)))
 
     def optimiser(self) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
