@@ -1,7 +1,7 @@
 """The fitted linear model, as users see it. The work is done in ``inference``."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -9,14 +9,18 @@ import pandas as pd
 from torch import Tensor
 
 from torchcpm import legacy
+from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import CPMHead
 from torchcpm.linear import saving
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import (
+    access,
     contrasts,
     diagnostics,
+    effects,
     functionals,
     hypotheses,
+    masses,
     means,
     parallel_slopes,
     probabilities,
@@ -151,6 +155,74 @@ class Fit(Versioned):
             (4, 5)
         """
         return functionals.varying_effect(self._model, name, level, stratum)
+
+    def effects(
+        self,
+        ranges: Mapping[str, Any] | None = None,
+        at: Mapping[str, Any] | None = None,
+        level: float = 0.95,
+    ) -> pd.DataFrame:
+        """Odds or hazard ratios: each category against the first, and each number over its IQR.
+
+        Args:
+            ranges: For any predictor, its reference value and then those to compare with it.
+            at: Where to hold other predictors, if not at their medians or modes. ``held`` lists
+                those that matter.
+
+        Example:
+            >>> fit.effects({"age": (20, 60)})[["from", "to"]].to_numpy().tolist()
+            [[20, 60], ['female', 'male']]
+        """
+        return effects.effects(self._model, ranges or {}, at or {}, level)
+
+    def probabilities(
+        self, new: Any, level: float | None = 0.95, *, offset: Any = None, **arrays: Any
+    ) -> pd.DataFrame:
+        """P(Y = y | x), a line for each row and each level or category.
+
+        Example:
+            >>> fit.probabilities(new, None).groupby("row")["estimate"].sum().round(9).tolist()
+            [1.0, 1.0]
+        """
+        return masses.mass_table(
+            self._model, queries.settings(self._model, new, offset, **arrays), level
+        )
+
+    def linear_predictor(self, new: Any = None, *, offset: Any = None) -> pd.Series:
+        """x beta plus any offset, (n,); by default for the fitted rows.
+
+        Example:
+            >>> fit.linear_predictor(new).shape
+            (2,)
+        """
+        return access.linear_predictor(self._model, new, offset)
+
+    def design_matrix(self, new: Any = None) -> pd.DataFrame:
+        """The columns (n, p) that beta multiplies; by default for the fitted rows.
+
+        Example:
+            >>> fit.design_matrix(new).shape
+            (2, 4)
+        """
+        return access.design_matrix(self._model, new)
+
+    def distribution(self, new: Any, *, offset: Any = None, **arrays: Any) -> OutcomeDistribution:
+        """Each row's predictive distribution, to sample from or to score.
+
+        Example:
+            >>> fit.distribution(new).sample((5,)).shape
+            torch.Size([5, 2])
+        """
+        return access.distribution(self._model, new, offset, **arrays)
+
+    def knots(self) -> dict[str, list[float]]:
+        """Each spline's knots.
+
+        Example:
+            >>> {name: len(each) for name, each in fit.knots().items()}
+            {'rcs(age, 4)': 4}
+        """
+        return access.knots(self._model)
 
     def group_effects(self, level: float = 0.95) -> pd.DataFrame:
         """Each group's most probable random effects, with their errors.

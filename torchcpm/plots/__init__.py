@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
 
 from torchcpm.plots.fits import cdf, effect, residual_qq, transformation, varying_effect
+from torchcpm.plots.forest import forest
 from torchcpm.plots.predictions import pit
 
-__all__ = ["cdf", "effect", "pit", "residual_qq", "transformation", "varying_effect"]
+__all__ = ["cdf", "effect", "forest", "pit", "residual_qq", "transformation", "varying_effect"]

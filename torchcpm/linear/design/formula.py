@@ -23,6 +23,7 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
+from torchcpm.linear.design.quartiles import quartiles
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
 from torchcpm.linear.design.redundancy import Redundant, find_redundant
 from torchcpm.linear.design.syntax import (
@@ -46,7 +47,7 @@ class FormulaDesign:
         variables: Each column read, with its categories (None if numeric).
         categories: The categories of each categorical factor.
         state: What transforms such as ``rcs`` learnt.
-        summaries: Each variable's median or mode, then its least and greatest value if numeric.
+        summaries: Each variable's median or mode, then if numeric its extremes and quartiles.
         pooled: The factors whose value for a row depends on the other rows.
         redundant: The columns left out because they add nothing, by name.
     """
@@ -280,4 +281,5 @@ def _summary(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
         return [totals.index.tolist()[totals.argmax()]]
     # The lower median is a value that occurs, which C(x) needs.
     median = (totals.cumsum() >= totals.sum() / 2).idxmax()
-    return [float(value) for value in (median, totals.index[0], totals.index[-1])]
+    spread = quartiles(totals.index.to_numpy(float), totals.to_numpy())
+    return [float(value) for value in (median, totals.index[0], totals.index[-1], *spread)]

@@ -127,7 +127,7 @@ def _exceedance(model: Model, a: Settings, b: Settings, y: Any, level: float) ->
     estimate, covariance = one["estimate"] - two["estimate"], model.covariance
     variance = torch.full_like(estimate, torch.nan)
     if covariance is not None:
-        first, second, joint = _covariances(covariance, one, two)
+        first, second, joint = joint_covariances(covariance, one, two)
         g, h = one["slope"], two["slope"]
         variance = g * g * first + h * h * second - 2 * g * h * joint
     columns = queries.symmetric_interval(estimate, variance, level)
@@ -152,7 +152,7 @@ def _quantile(
     estimate = one["estimate"].double() - two["estimate"]
     correlation = torch.full_like(estimate, torch.nan)
     if model.covariance is not None:
-        first, second, joint = _covariances(model.covariance, one, two)
+        first, second, joint = joint_covariances(model.covariance, one, two)
         correlation = (joint / (first * second).sqrt()).clamp(-1, 1)
     if method == "discrete":
         # Errors that move in whole steps do not cancel, so the two reaches add.
@@ -174,7 +174,7 @@ def _quantile(
     return queries.long_table(a.labels, {"q": q.cpu().numpy()}, columns)
 
 
-def _covariances(
+def joint_covariances(
     covariance: Covariance, one: Columns, two: Columns
 ) -> tuple[Tensor, Tensor, Tensor]:
     """Of alpha[cutpoint] - direction gamma: on each side, and between the two."""

@@ -79,7 +79,7 @@ def settings(
         raise ValueError(f"{name} and {listed(arrays)} differ in their rows. Pass as many, or one.")
     columns = {k: part.whitened(raw[k]).expand(rows, -1) for k, part in model.parts.items()}
     labelled = isinstance(new, pd.DataFrame) and len(new) == rows
-    eta = columns["location"] @ model.gamma[model.spans["location"]] + _offsets(
+    eta = columns["location"] @ model.gamma[model.spans["location"]] + offsets(
         model, new, offset, rows, name
     )
     strata = None if strata is None else strata.expand(rows)
@@ -182,7 +182,7 @@ def long_table(
     return pd.DataFrame(table)
 
 
-def _offsets(model: Model, new: Any, offset: Any, rows: int, name: str) -> Tensor | float:
+def offsets(model: Model, new: Any, offset: Any, rows: int, name: str) -> Tensor | float:
     column = offset if isinstance(offset, str) else model.sample.offset_column
     if column is not None and (offset is None or isinstance(offset, str)):
         frame = cols.as_frame(new, name)

@@ -16,7 +16,7 @@ from torchcpm.linear.inference.hypotheses import everything, lr_statistic, wald_
 from torchcpm.links import link_key
 
 # What a coefficient means, and the name and sign of the ratio that it is the log of.
-_MEANINGS = {
+MEANINGS = {
     "logit": ("exp(estimate) is the odds ratio of a larger outcome", "odds ratio", 1),
     "cloglog": ("exp(-estimate) is the hazard ratio", "hazard ratio", -1),
     "loglog": ("exp(estimate) is the ratio of reverse-time hazards", "reverse HR", 1),
@@ -70,7 +70,9 @@ def summary(model: Model, level: float) -> Summary:
         title += f": {model.design.formula.text}"
     lines = [title, "", *(f"{name:<17}{value}" for name, value in _facts(model).items())]
     if len(model.beta):
-        meaning, ratio, sign = _MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
+        meaning, ratio, sign = MEANINGS.get(link_key(model.link), ("It shifts A(Y)", None, 0))
+        if "scale" in model.parts and ratio is not None:
+            meaning, ratio = "It shifts A(Y)", None
         lines += ["", _coefficients(model, level, ratio, sign), ""]
         where = ", where the scale is 1" if "scale" in model.parts else ""
         where += ", within a group" if model.groupings else ""

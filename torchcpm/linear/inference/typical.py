@@ -10,6 +10,7 @@ import torch
 from torchcpm.inputs.arrays import as_cells
 from torchcpm.inputs.messages import listed
 from torchcpm.linear.design import FormulaDesign
+from torchcpm.linear.design import quartiles as spread
 from torchcpm.linear.fitted.model import Model
 
 
@@ -35,12 +36,20 @@ def observed_range(model: Model, name: str, points: int) -> Any:
             marked = (
                 v
                 for k, v in design.categories.items()
-                if k.startswith((f"C({name})", f"C({name},"))
+                if k.replace("`", "").startswith((f"C({name})", f"C({name},"))
             )
             if (categories := design.variables.get(name) or next(marked, None)) is not None:
                 return categories
-    _, least, greatest = _summaries(model, [name])[name]
+    least, greatest = _summaries(model, [name])[name][1:3]
     return np.linspace(least, greatest, points)
+
+
+def quartiles(model: Model, name: str) -> list[float]:
+    if found := _summaries(model, [name])[name][3:]:
+        return found
+    raise ValueError(
+        f"This fit was saved without the quartiles of {name!r}. Give them in ranges=, or refit."
+    )
 
 
 def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
@@ -54,6 +63,10 @@ def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
             counts = (torch.ones_like(X) if weights is None else weights[order]).cumsum(0)
             median = X.gather(0, (counts < counts[-1] / 2).sum(0, keepdim=True))[0]
             columns = torch.stack([median, X[0], X[-1]], 1).tolist()
+            each = torch.ones_like(X) if weights is None else weights[order]
+            for column, x, w in zip(columns, X.T.cpu().numpy(), each.T.cpu().numpy(), strict=True):
+                # Undoing the whitening leaves rounding error on equal values.
+                column += spread.quartiles(x.round(12 - int(np.log10(abs(x).max() + 1))), w)
             summaries = {**summaries, **dict(zip(design.names, columns, strict=True))}
     for design in model.designs[len(model.parts) :]:
         summaries = {**getattr(design, "summaries", {}), **summaries}
