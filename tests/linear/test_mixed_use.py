@@ -107,6 +107,7 @@ def test_shapes_and_a_ridge_work_with_random_effects():
         ("(1 | id) + (1 | twin)", {}, "same groups"),
         ("(1 | id) + (visit | id)", {}, "collinear"),
         ("(0 + site | ward)", {}, "needs its intercept"),
+        ("(1 + site | id)", {}, "never changes within a group"),
         ("visit:(1 | id)", {}, "not a random term"),
         ("1 | id", {}, "not a random term"),
         ("(0 | id)", {}, "lacks its effects"),

@@ -177,7 +177,10 @@ def test_every_tensor_is_made_on_the_fits_device(solver, device):
         fit.summary(), fit.anova("lr"), fit.residuals(), fit.parallel_slopes(), fit.mean(new)
         fit.cdf(new, 2, simultaneous=True), fit.varying_effect("x", stratum="a")
         fit.contrast(new[:1], new[1:], "quantile", 0.5, method="discrete")
-        fit_with(study(levels=None), ["varying"], max_levels=5, device=device).mean(new)
+        binned = fit_with(
+            study(levels=None), ["varying", "truncation"], max_levels=5, device=device
+        )
+        binned.quantile(new)
     assert fit.beta.device == device
     close(fit.beta, expected, 1e-6)
 
@@ -187,3 +190,50 @@ def test_the_bias_of_small_strata_is_reported():
         torchcpm.fit_formula(
             "y ~ x + z", study(1500, levels=None)[:1000].assign(s=np.arange(1000) // 5), strata="s"
         )
+
+
+def unaffected(n=20_000):
+    """x has no effect, but only its rows are censored early or enter late."""
+    random = np.random.default_rng(1)
+    x, time, limit = random.integers(0, 2, n), 85 * random.weibull(3, n), random.uniform(0, 120, n)
+    lost = Censored.from_events(np.where(x, time.clip(max=limit), time), (x == 0) | (time <= limit))
+    seen = time > x * limit
+    return (x, lost), (x[seen], time[seen], (x * limit)[seen])
+
+
+@pytest.mark.parametrize("levels", [5, 10])
+def test_limits_inside_bins_invent_no_effect(levels):
+    (x, lost), (late, time, entry) = unaffected()
+    for X, y, link, limits in (
+        (x, lost, "cloglog", None),
+        (x, Censored(-lost.high, -lost.low), "loglog", None),
+        (late, time, "cloglog", (entry, None)),
+        (late, -time, "loglog", (None, -entry)),
+    ):
+        exact, fit = (
+            torchcpm.fit(X, y, link, truncation=limits, max_levels=k) for k in (None, levels)
+        )
+        assert abs(fit.beta - exact.beta) < 0.13 / levels
+
+
+def test_limits_that_the_likelihood_cannot_place_are_reported():
+    (x, lost), (late, time, entry) = unaffected(2000)
+    with pytest.warns(UserWarning, match="lost to follow-up beyond the bound 60"):
+        torchcpm.fit(x, lost, bounds=(60, None))
+    with pytest.warns(UserWarning, match="limit inside a censoring interval or beyond a bound"):
+        torchcpm.fit(late, time, bounds=(60, None), truncation=(entry, None))
+    with pytest.warns(UserWarning, match="limit inside a censoring interval or beyond a bound"):
+        torchcpm.fit(
+            late, Censored(time // 20 * 20, time // 20 * 20 + 20), truncation=(entry, None)
+        )
+    with pytest.warns(UserWarning, match="a bin stands at one mean"):
+        torchcpm.fit(late, time, max_levels=10).mean([1])
+
+
+def test_strata_may_be_tuples_but_not_a_list_of_columns(tmp_path):
+    data = study().assign(site=lambda d: list(zip(d.site, d.w, strict=True)))
+    fit = fit_with(data, ["strata"])
+    fit.save(tmp_path / "fit")
+    close(torchcpm.load(tmp_path / "fit").cdf(data[:5], 2), fit.cdf(data[:5], 2))
+    with pytest.raises(ValueError, match="takes one column"):
+        torchcpm.fit_formula("y ~ x", data, strata=["site", "w"])

@@ -110,6 +110,8 @@ def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> 
     problem["window"] = tuple(problem["window"]) if problem.get("window") else None
     if random := problem.get("random"):
         problem["random"] = RandomEffects(tuple(Factor(*each) for each in random[0]), random[1])
+    if strata is not None and strata["labels"] is not None:
+        strata = {**strata, "labels": [_label(each) for each in strata["labels"]]}
     parts = {
         "groupings": tuple(
             Grouping(columns, labels, [(i, d and _design(d, context)) for i, d in terms], whiten)
@@ -154,7 +156,12 @@ def _index_content(index: pd.Index) -> Any:
 def _index(content: Any, rows: int) -> pd.Index:
     if content is None:
         return pd.RangeIndex(rows)
-    return pd.Index([tuple(label) if isinstance(label, list) else label for label in content])
+    return pd.Index([_label(each) for each in content])
+
+
+def _label(content: Any) -> Any:
+    """A file holds a tuple as a list."""
+    return tuple(content) if isinstance(content, list) else content
 
 
 def _check_shapes(model: Model) -> None:

@@ -11,6 +11,7 @@ from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome
 from torchcpm.outcomes.levels import Levels
 from torchcpm.outcomes.tabulation import marginal_masses, tabulate
+from torchcpm.outcomes.truncation import Limits
 
 
 def quantile_bins(levels: Levels, masses: Tensor, most: int) -> Tensor:
@@ -43,20 +44,39 @@ def quantile_bins(levels: Levels, masses: Tensor, most: int) -> Tensor:
 
 
 def binned(
-    y: Outcome, weights: Tensor | None, bounds: Bounds, tolerance: float, most: int
-) -> Outcome | None:
-    """Each row moved to the level that stands for its bin. None if the levels are few enough."""
+    y: Outcome, weights: Tensor | None, bounds: Bounds, tolerance: float, most: int, limits: Limits
+) -> tuple[Outcome, Limits]:
+    """Each row moved to the level that stands for its bin; unchanged if the levels are few enough.
+
+    A censoring or truncation limit inside a bin goes to the nearer edge, as in a life table.
+    Moving them all one way would miscount the rows at risk, and so bias every estimate.
+    """
     table = tabulate(y, bounds, tolerance)
     counts = None if weights is None else weights[table.order]
     masses = marginal_masses(table.first, table.last, counts, len(table.levels))
     kept = quantile_bins(table.levels, masses, most)
     if len(kept) == len(table.levels):
-        return None
+        return y, limits
     levels = table.levels.subset(kept)
-    ends = (torch.searchsorted(kept[:-1], cell) for cell in (table.first, table.last))
-    first, last = (torch.empty_like(cell).scatter_(0, table.order, cell) for cell in ends)
+    cdf = masses.cumsum(0)
+    edges = pad(torch.cat([cdf[kept[:-1]], cdf[-1:]]), (1, 0))
+    middles = torch.searchsorted(cdf, (edges[:-1] + edges[1:]) / 2)
+    first, last = (torch.searchsorted(kept[:-1], cell) for cell in (table.first, table.last))
+    late, early = (table.first > middles[first]).long(), (table.last < middles[last]).long()
+    room = last - first >= late + early
+    first, last = (
+        torch.empty_like(cell).scatter_(0, table.order, cell)
+        for cell in (first + late * room, last - early * room)
+    )
+    tops = pad(levels.values[:-1].double(), (1, 0), value=-math.inf)
+    tops, halfway = pad(tops, (0, 1), value=math.inf), table.levels.values[middles].double()
+    entry, exit = (
+        None if limit is None else tops[torch.searchsorted(halfway, limit.double(), right=True)]
+        for limit in limits
+    )
+    limits = None if entry is None else entry.clamp(max=tops[-2]), exit
     if not isinstance(y, Censored):
-        return levels.values[first]
+        return levels.values[first], limits
     top, values = len(levels) - 1, levels.values
     below = pad(values[:-1], (1, 0), value=-math.inf)
     if levels.open_above:
@@ -66,4 +86,4 @@ def binned(
     )
     # A row that was open above says nothing of where the top bin ends.
     high = values[last].masked_fill(y.high.isinf() & ~exact, math.inf)
-    return Censored.unchecked(torch.where(exact, high, below[first]), high)
+    return Censored.unchecked(torch.where(exact, high, below[first]), high), limits

@@ -61,7 +61,10 @@ def within_windows(y: Outcome, limits: Limits, tolerance: float) -> Outcome:
     return Censored.unchecked(low.maximum(entry), torch.where(exact, high, high.minimum(exit)))
 
 
-def find_windows(found: Stratified, y: Outcome, strata: Tensor | None, limits: Limits) -> Windows:
+def find_windows(
+    found: Stratified, y: Outcome, strata: Tensor | None, limits: Limits, entered: Tensor | None
+) -> Windows:
+    """``limits`` may have been moved to the edges of bins; ``y`` and ``entered`` have not."""
     table, edges = found.table, found.edges
     first, last, values = table.first, table.last, table.levels.values.double()
     stratum = torch.zeros_like(first) if strata is None else strata[table.order]
@@ -87,9 +90,9 @@ def find_windows(found: Stratified, y: Outcome, strata: Tensor | None, limits: L
     stop = edges[main + 1]
     # The level that ends a segment is not identified either.
     top = values[stop - 1]
-    until = (top - 1e-9 * top.abs().clamp(min=1e-30)).masked_fill(~torch.isin(stop, ups), math.inf)
-    if limits[0] is not None:
-        until = until.minimum(_first_gap(y, limits[0], strata, len(main)))
+    until = (top - 1e-11 * top.abs().clamp(min=1e-30)).masked_fill(~torch.isin(stop, ups), math.inf)
+    if entered is not None:
+        until = until.minimum(_first_gap(y, entered, strata, len(main)))
     return Windows((cells[1], cells[2]), (cells[0], cells[3]), edges, main, until)
 
 

@@ -152,6 +152,12 @@ def _complete_rows(table: pd.DataFrame, extras: Mapping[str, pd.Series]) -> np.n
 def _as_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
     if isinstance(value, str):
         return data[value]
+    names = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    if names and len(value) != len(data) and set(value) <= set(data.columns):
+        raise ValueError(
+            f"{name} takes one column. For a combination, pass "
+            f"data.groupby({list(value)}).ngroup()."
+        )
     cols.shared_index(data=data, **{name: value})
     cells = as_cells(value)
     require_length(cells.size, name, len(data))

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.linear.design.rows import Rows
 from torchcpm.linear.fitted.baselines import Strata
+from torchcpm.linear.fitted.coarsening import warn_of_coarse_limits
 from torchcpm.linear.fitted.options import Options
 from torchcpm.links import get_link, link_key
 from torchcpm.outcomes import Outcome, as_bounds, as_tolerance, ends
@@ -44,9 +45,10 @@ def find_cells(rows: Rows, options: Options) -> Cells:
     bounds, tolerance = as_bounds(options.bounds, rows.labels), as_tolerance(options.tie_tolerance)
     truncated = any(limit is not None for limit in rows.limits)
     y = exact = within_windows(rows.y, rows.limits, tolerance) if truncated else rows.y
+    warn_of_coarse_limits(y, rows.limits, bounds)
+    limits = rows.limits
     if options.max_levels is not None:
-        coarse = binned(y, rows.weights, bounds, tolerance, options.max_levels)
-        y = y if coarse is None else coarse
+        y, limits = binned(y, rows.weights, bounds, tolerance, options.max_levels, limits)
     if rows.strata is None and not truncated:
         return _cells_of(tabulate(y, bounds, tolerance), None if y is exact else exact, rows)
     found = tabulate_strata(y, rows.strata, bounds, tolerance)
@@ -54,7 +56,7 @@ def find_cells(rows: Rows, options: Options) -> Cells:
     main, is_open, edges = torch.arange(len(sizes), device=y.device), found.open, found.edges
     until = torch.full_like(main, math.inf, dtype=torch.float64)
     if truncated:
-        windows = find_windows(found, exact, rows.strata, rows.limits)
+        windows = find_windows(found, exact, rows.strata, limits, rows.limits[0])
         cells, (edges, main, until) = (
             cells._replace(own=windows.cells, window=windows.window),
             windows[2:],

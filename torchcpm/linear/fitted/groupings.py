@@ -112,7 +112,26 @@ def _factor(
     free = torch.block_diag(*(ones.new_ones(len(block), len(block)).tril() for block in blocks))
     by_row = torch.from_numpy(codes).to(order.device)[order]
     factor = Factor(by_row, len(first), whiten @ torch.cat(blocks), free.nonzero().T.contiguous())
+    _require_variation_within(grouping, factor)
     return grouping._replace(whiten=whiten), factor
+
+
+def _require_variation_within(grouping: Grouping, factor: Factor) -> None:
+    """Refuse a covariance that could change and leave that of every group's rows as it was."""
+    W, (a, b) = factor.columns, factor.entries
+    if len(W) == 1:
+        return
+    products = (W[:, None] * W).flatten(0, 1)
+    S = products.new_zeros(len(products), factor.groups)
+    S = S.scatter_add_(1, factor.codes.expand_as(products), products).view(len(W), len(W), -1)
+    gram = (S[a][:, a] * S[b][:, b] + S[a][:, b] * S[b][:, a]).sum(2)
+    values = torch.linalg.eigvalsh(gram)
+    if values[0] < 1e-12 * values[-1]:
+        raise ValueError(
+            f"formula: the covariance of {listed(grouping.effects)} by {grouping.name!r} is not "
+            "identified, because a slope's predictor never changes within a group. Drop that "
+            f"slope; or for a 0/1 predictor, write (1 + x || {grouping.name})."
+        )
 
 
 def _whitening(block: Tensor, shares: Tensor) -> Tensor:

@@ -164,6 +164,11 @@ def _positions(model: Model, baseline: Baseline, cap: float = math.inf) -> Tenso
     if model.bin_means is not None:
         means = model.bin_means[first : first + len(levels)].clamp(max=cap)
         inner = slice(int(levels.open_below), len(levels) - levels.open_above)
+        warn(
+            "max_levels binned the outcome, and a bin stands at one mean for every row. So this "
+            "mean is biased for unusual rows, and its interval too narrow. Use quantile(), "
+            "cdf(), or a fit without bins."
+        )
         return torch.cat([values[: inner.start], means[inner], values[inner.stop :]])
     if starts is None:
         return values
