@@ -78,7 +78,9 @@ def use_heads(y):
             assert all(result.device == y.device for result in results)
 
 
-@pytest.mark.filterwarnings("ignore:Some mass is known only")
+@pytest.mark.filterwarnings(
+    "ignore:Some mass is known only", "ignore:The outcome has too many ties"
+)
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 @pytest.mark.parametrize("kind", ["none", "right", "mixed"])

@@ -44,8 +44,10 @@ def warn_of_coarse_limits(y: Outcome, limits: Limits, bounds: Bounds) -> None:
 
 
 def _inside(points: Tensor, low: Tensor, high: Tensor) -> Tensor:
-    """Marks the points that lie strictly within some interval with a finite upper end."""
-    closed = (low < high) & high.isfinite()
+    """Marks the points strictly within an interval that has an upper end and no exact outcome."""
+    exact = high[low == high].sort().values
+    counts = [torch.searchsorted(exact, end.contiguous(), right=True) for end in (low, high)]
+    closed = (low < high) & high.isfinite() & (counts[0] == counts[1])
     starts, stops = low[closed].sort().values, high[closed].sort().values
     return torch.searchsorted(starts, points) > torch.searchsorted(stops, points, right=True)
 
