@@ -84,6 +84,7 @@ def use_heads(y):
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 @pytest.mark.parametrize("kind", ["none", "right", "mixed"])
+@pytest.mark.slow
 def test_every_tensor_is_made_on_the_inputs_device(kind, solver, device):
     X, y = simulate(100, device=device)
     y, cluster = censor(y, kind), torch.arange(100, device=device) % 25

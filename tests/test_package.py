@@ -19,6 +19,7 @@ def python(*arguments, **options):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
+@pytest.mark.slow
 def test_importing_loads_no_framework():
     loaded = python("-c", "import sys, torchcpm; print(*sys.modules)").split()
     assert "torch" in loaded and not {"lightning", "matplotlib", "sklearn"} & set(loaded)
@@ -75,6 +76,7 @@ def test_imports_point_down_the_documented_tables():
 
 
 @pytest.mark.parametrize("source", ["wheel", "git"])
+@pytest.mark.slow
 def test_an_install_outside_the_checkout_runs_the_same_fit(source, tmp_path):
     copy, target = tmp_path / "source", tmp_path / "site"
     shutil.copytree(

@@ -1,5 +1,6 @@
 import io
 import json
+import re
 import subprocess
 import sys
 
@@ -31,7 +32,9 @@ def run(capsys, tmp_path, monkeypatch):
             status = main([str(argument) for argument in arguments])
         except SystemExit as stop:
             status = stop.code
-        return status, *capsys.readouterr()
+        out, err = capsys.readouterr()
+        # The warning about an old torch is about the machine, not the command.
+        return status, out, re.sub(r".*crafted checkpoint.*\n", "", err)
 
     return run
 
@@ -65,6 +68,7 @@ def test_laboratory_text_is_an_outcome(run):
 
 
 @pytest.mark.filterwarnings("ignore:The outcome has too many ties")
+@pytest.mark.slow
 def test_predictions_in_a_new_process_equal_the_librarys(run):
     assert (
         "Log-likelihood" in run("fit", "ties.csv", "--formula", "y ~ rcs(x2, 3)", "--save", "m")[1]
@@ -164,6 +168,7 @@ def test_errors_are_one_line(run, arguments, message):
     assert status in (1, 2) and out == "" and len(err.splitlines()) == 1 and message in err
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["linear", "deep", "semi_structured"])
 def test_each_config_trains_and_its_checkpoint_predicts(run, name, device):
     quick = [

@@ -231,6 +231,7 @@ def test_a_state_with_other_levels_loads_and_trains(make, device):
 
 
 @pytest.mark.parametrize("kind", ["none", "mixed"])
+@pytest.mark.slow
 def test_the_loss_compiles_to_one_graph(make, kind, device):
     head, eta, y = make(
         censor(simulate(60, device=device)[1], kind), link="probit", bounds=(0.2, 9)

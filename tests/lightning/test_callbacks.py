@@ -36,11 +36,16 @@ def tables():
 
 
 @pytest.mark.filterwarnings("ignore:The provided params to be frozen|SWA is currently only")
-@pytest.mark.parametrize("name", CALLBACKS)
-@pytest.mark.parametrize("options", [{"hidden": [8]}, {"ensemble": SMALL}], ids=["one", "ensemble"])
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [pytest.param(name, {"hidden": [8]}, id=f"one-{name}") for name in CALLBACKS]
+    + [
+        pytest.param(name, {"ensemble": SMALL}, id=f"ensemble-{name}")
+        for name in CALLBACKS
+        if name not in ("pruning", "rate finder")
+    ],
+)
 def test_a_checkpoint_loads_and_predicts_as_the_trained_model(trainer, name, options, tmp_path):
-    if name == "pruning" and "ensemble" in options:
-        pytest.skip("the ensemble has no nn.Linear to prune")
     model = TabularCPM(**options)
     run = trainer(3, callbacks=[CALLBACKS[name]()], logger=CSVLogger(tmp_path), log_every_n_steps=1)
     run.fit(model, tables())

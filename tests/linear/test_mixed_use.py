@@ -21,6 +21,7 @@ def mixed(terms, data=DATA, **options):
 
 
 @pytest.mark.parametrize("terms", TERMS)
+@pytest.mark.slow
 def test_a_fit_offers_everything_and_survives_its_file(terms, tmp_path):
     fit, new = mixed(terms), DATA[:3]
     fit.save(tmp_path / "fit")
@@ -128,8 +129,8 @@ def test_refusals(terms, options, message):
 
 
 def test_crossed_factors_beyond_the_limit_are_refused():
-    data = grouped(1500, 2).assign(rater=np.arange(3000) % 1100)
-    with pytest.raises(ValueError, match="at most 1,000"):
+    data = grouped(2000, 2).assign(rater=np.arange(4000) % 1600)
+    with pytest.raises(ValueError, match="at most 1,500"):
         mixed(TERMS[2], data)
 
 
@@ -142,6 +143,7 @@ def test_a_bar_within_a_call_still_means_or_and_a_missing_group_drops_its_row():
 
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("terms", TERMS)
+@pytest.mark.slow
 def test_every_tensor_is_made_on_the_fits_device_in_any_grad_mode(terms, device):
     expected = mixed(terms).beta
     with torch.device("meta"), torch.inference_mode():

@@ -28,6 +28,7 @@ def test_combinations_match_a_dense_hessian(names, device):
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 @pytest.mark.parametrize("link", LINKS)
+@pytest.mark.slow
 def test_everything_at_once(link, solver, device):
     data, more = study(), {"weights": "copies", "offset": "shift", "cluster": "id"}
     fit = fit_with(

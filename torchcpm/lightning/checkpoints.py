@@ -30,6 +30,9 @@ def plain(value: Any) -> Any:
         twin = copy.copy(value)
         twin.clear()
         twin.update({plain(key): plain(item) for key, item in value.items()})
+        # Older torch saves this method of the SWA schedule, which a new schedule has anyway.
+        if callable(twin.get("anneal_func")):
+            del twin["anneal_func"]
         return twin
     return value
 

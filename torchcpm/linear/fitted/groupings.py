@@ -18,7 +18,7 @@ from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 
 # All but the largest factor's effects are held in a dense matrix, as is their coupling with it.
-MOST_DENSE, MOST_COUPLINGS = 1000, 5_000_000
+MOST_DENSE, MOST_COUPLINGS = 1500, 5_000_000
 
 Terms = list[tuple[bool, Predictors | None]]
 

@@ -68,11 +68,8 @@ def _term_columns(part: Part) -> dict[str, list[int]]:
 def _varying_too(model: Model, kind: str, columns: list[int]) -> list[Null]:
     if kind != "location" or "varying" not in model.parts:
         return []
-    return [
-        Null(
-            "varying", [i for i, own in enumerate(model.parts["varying"].columns) if own in columns]
-        )
-    ]
+    varying = [i for i, own in enumerate(model.parts["varying"].columns) if own in columns]
+    return [Null("varying", varying)] if varying else []
 
 
 def _constraints(model: Model, nulls: list[Null]) -> Tensor:
