@@ -19,7 +19,7 @@ from torchcpm.distributions import (
     StepDistribution,
 )
 from torchcpm.heads import CPMHead, Head, SmoothCPMHead
-from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, refit_head
+from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, pool, refit_head
 from torchcpm.links import Link
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import Censored
@@ -47,6 +47,7 @@ __all__ = [
     "load",
     "load_nhanes",
     "mlp",
+    "pool",
     "refit_head",
 ]
 

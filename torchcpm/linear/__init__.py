@@ -3,6 +3,7 @@
 from torchcpm.linear.entry_points import fit, fit_formula, load
 from torchcpm.linear.fit_result import Fit
 from torchcpm.linear.fitted.faults import ConvergenceWarning
+from torchcpm.linear.pooling import pool
 from torchcpm.linear.refit import refit_head
 
-__all__ = ["ConvergenceWarning", "Fit", "fit", "fit_formula", "load", "refit_head"]
+__all__ = ["ConvergenceWarning", "Fit", "fit", "fit_formula", "load", "pool", "refit_head"]
