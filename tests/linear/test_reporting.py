@@ -119,3 +119,58 @@ def test_the_working_parts_give_the_fits_own_answers(options):
     new = data[data.site == "a"][:5]
     close(fit.distribution(new).cdf(2.0), fit.cdf(new, 2.0)["estimate"])
     close(fit.distribution(new).mean, fit.mean(new)["estimate"])
+
+
+def imputed(shift):
+    return QUAKES.assign(
+        mag=QUAKES["mag"].mask(QUAKES.index % 4 == 0, np.roll(QUAKES["mag"], shift))
+    )
+
+
+def test_pooling_matches_hmisc():
+    table = torchcpm.pool(
+        torchcpm.fit_formula("stations ~ mag + deep", imputed(k)) for k in (1, 2, 3)
+    )
+    # fit.mult.impute of Hmisc, with rms's orm.
+    close(table[["estimate", "se"]], [[4.036159, 0.195183], [0.181659, 0.116535]], 1e-5)
+    np.testing.assert_allclose(table["df"], [458.104, 289.296], rtol=1e-3)
+    same = torchcpm.fit_formula("stations ~ mag + C(deep)", QUAKES)
+    close(
+        torchcpm.pool([same, same])[["lower", "upper", "p"]],
+        same.coef_table()[["lower", "upper", "p"]],
+    )
+
+
+@pytest.mark.parametrize("basis", ["rcs(x, 4)", "scale(x)", "bs(x, df=4)", "poly(x, 2)"])
+def test_fits_whose_bases_differ_are_not_pooled(basis):
+    fits = [torchcpm.fit_formula(f"y ~ {basis}", study(seed=seed)) for seed in (0, 0, 1)]
+    assert (torchcpm.pool(fits[:2])["missing"] == 0).all()
+    with pytest.raises(ValueError, match=r"fits\[2\] has other knots"):
+        torchcpm.pool(fits)
+
+
+def test_the_plots_of_rows_draw_the_fits_own_numbers():
+    data = study()
+    fit, new = torchcpm.fit_formula("y ~ x", data), data.loc[[0, 1, 1]]
+    widths = np.reshape([bar.get_width() for bar in plots.probabilities(fit, new).patches], (5, 3))
+    close(widths.T.ravel(), fit.probabilities(new)["estimate"])
+    close(
+        plots.survival(fit, new).lines[0].get_ydata(),
+        fit.exceedance(new[:1], range(1, 6))["estimate"],
+    )
+    means = plots.residuals(fit, data["w"][::-1]).lines[1].get_ydata()
+    close(means, fit.residuals().groupby(data["w"]).mean())
+
+
+def test_residuals_show_an_omitted_square():
+    data = study(levels=None).assign(y=lambda d: d.y + 4 * (d.x - 1) ** 2)
+    for terms, bends in (("x", True), ("x + I(x**2)", False)):
+        means = (
+            plots.residuals(torchcpm.fit_formula(f"y ~ {terms}", data), "x").lines[1].get_ydata()
+        )
+        assert (abs(means).max() > 0.35) == bends
+
+
+def test_a_survival_time_labels_its_axis():
+    fit = torchcpm.fit_formula("Censored.from_events(stations, deep) ~ mag", QUAKES)
+    assert plots.survival(fit, QUAKES[:1]).get_xlabel() == "stations"

@@ -5,8 +5,20 @@ try:
 except ImportError as error:
     raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
 
-from torchcpm.plots.fits import cdf, effect, residual_qq, transformation, varying_effect
+from torchcpm.plots.fits import cdf, effect, residual_qq, survival, transformation, varying_effect
 from torchcpm.plots.forest import forest
 from torchcpm.plots.predictions import pit
+from torchcpm.plots.rows import probabilities, residuals
 
-__all__ = ["cdf", "effect", "forest", "pit", "residual_qq", "transformation", "varying_effect"]
+__all__ = [
+    "cdf",
+    "effect",
+    "forest",
+    "pit",
+    "probabilities",
+    "residual_qq",
+    "residuals",
+    "survival",
+    "transformation",
+    "varying_effect",
+]

@@ -1,6 +1,7 @@
 """Pictures of a linear fit."""
 
-from collections.abc import Sequence
+import re
+from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
@@ -169,8 +170,40 @@ def cdf(
         >>> len(plots.cdf(fit, new, ["30 years", "60 years"]).lines)
         2
     """
-    ax, (y, x) = axes(ax), _outcome_grid(fit, fit._model.levels.values.unique())
-    table = fit.cdf(new, y, level, simultaneous, offset=offset)
+    curve = partial(fit.cdf, new, level=level, simultaneous=simultaneous, offset=offset)
+    return _curves(fit, curve, "≤", labels, axes(ax))
+
+
+def survival(
+    fit: Fit,
+    new: Any,
+    labels: Sequence[Any] | None = None,
+    level: float = 0.95,
+    simultaneous: bool = False,
+    *,
+    offset: Any = None,
+    ax: Axes | None = None,
+) -> Axes:
+    """P(Y > y) for each row; otherwise like :func:`cdf`.
+
+    Example:
+        >>> from torchcpm import plots
+        >>> plots.survival(fit, new).get_ylabel()
+        'P(mercury > y)'
+    """
+    curve = partial(fit.exceedance, new, level=level, simultaneous=simultaneous, offset=offset)
+    return _curves(fit, curve, ">", labels, axes(ax))
+
+
+def _curves(
+    fit: Fit,
+    curve: Callable[[Any], pd.DataFrame],
+    sign: str,
+    labels: Sequence[Any] | None,
+    ax: Axes,
+) -> Axes:
+    y, x = _outcome_grid(fit, fit._model.levels.values.unique())
+    table = curve(y)
     lines, names = [], []
     for start in range(0, len(table), len(x)):
         part = table.iloc[start : start + len(x)]
@@ -178,7 +211,7 @@ def cdf(
         names.append(f"row {part['row'].iloc[0]}")
         shade_steps(ax, x, part, lines[-1], 0.2)
     _label_outcome_axis(ax, fit)
-    ax.set_ylabel(f"P({_outcome_name(fit)} ≤ y)")
+    ax.set_ylabel(f"P({_outcome_name(fit)} {sign} y)")
     ax.legend(lines, [plain(name) for name in (names if labels is None else labels)])
     return ax
 
@@ -211,9 +244,11 @@ def residual_qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
 
 def _outcome_name(fit: Fit) -> str:
     design = fit._model.design
-    if isinstance(design, FormulaDesign) and "Censored" not in design.formula.outcome[0]:
-        return plain(design.formula.outcome[0])
-    return "Y"
+    outcome = design.formula.outcome[0] if isinstance(design, FormulaDesign) else "Y"
+    if "Censored" not in outcome:
+        return plain(outcome)
+    named = re.match(r"Censored\.from_\w+\((`[^`]+`|[^,(]+),", outcome)
+    return plain(named[1].strip("`")) if named else "Y"
 
 
 def _thinned(count: int) -> np.ndarray:
