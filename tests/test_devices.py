@@ -12,6 +12,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import torchcpm
+from tests.linear.mixed_models import grouped
+from tests.linear.wider_models import OPTIONS, fit_with, study
 from tests.support import LINKS, censor, close, simulate
 from torchcpm.backend import portable
 
@@ -106,6 +108,9 @@ def test_every_operation_has_a_cuda_kernel_that_can_be_deterministic():
         for link in LINKS:
             analyse(X, y, link=link)
         use_heads(y)
+        fit_with(study(), OPTIONS).cdf(study()[:2], 2, simultaneous=True)
+        for terms in ("(1 + visit | id)", "(1 | ward/id)"):
+            torchcpm.fit_formula(f"y ~ x + {terms}", grouped()).mean(grouped()[:2], random="group")
     assert not [op for op in tally.calls if any(word in str(op) for word in NONDETERMINISTIC)]
     assert len(tally.calls) > 100
     assert not [op for op in tally.calls if not has_cuda_kernel(op._schema)]

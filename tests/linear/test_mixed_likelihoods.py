@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 import torchcpm
 from tests.linear.mixed_models import Gridded, grouped
 from tests.support import LINKS, close
+from torchcpm.linear.mixed import curvature
 
 FORMULA = "y ~ x + (1 | id)"
 EVERYTHING = {"weights": "copies", "offset": "shift", "scale": "u", "strata": "site"}
@@ -172,3 +173,29 @@ def test_a_large_group_is_known_better_than_the_typical_one():
     fit, new = torchcpm.fit_formula(FORMULA, data), data[::400]
     fixed = torchcpm.fit_formula("y ~ x + C(id)", data).cdf(new, 2)
     np.testing.assert_allclose(fit.cdf(new, 2, random="group")["se"], fixed["se"], rtol=0.25)
+
+
+@pytest.mark.parametrize("terms", ["(1 | ward/id)", "(visit | ward) + (1 | id) + (1 | pair)"])
+def test_nested_factors_give_what_one_dense_block_does(terms, monkeypatch, device):
+    data = grouped(90, 4).assign(pair=lambda d: d["ward"] * 9 + d["id"] % 2)[7:]
+    data["y"] = np.ceil(
+        (data["y"] + np.sin(data["ward"]) + np.cos(data["pair"])).rank(pct=True) * 4
+    )
+
+    def answers():
+        fit = torchcpm.fit_formula(f"y ~ x + {terms}", data, device=device)
+        rows = data[::20].assign(id=lambda d: d["id"].mask(d["id"] % 3 == 0, -1))
+        apart = fit.contrast(rows[1:], rows[:-1], "mean", random="group")
+        return fit.coef_table(), fit.group_effects().iloc[:, 3:], apart
+
+    nested = answers()
+    monkeypatch.setattr(curvature, "_MOST_PRODUCTS", 0)
+    for found, expected in zip(nested, answers(), strict=True):
+        close(found, expected, 1e-5)
+
+
+def test_nested_factors_have_no_size_limit():
+    fit = torchcpm.fit_formula(
+        "y ~ x + (1 | pair/id)", grouped(4000, 3).assign(pair=lambda d: d["id"] // 2)
+    )
+    assert abs(fit.beta - 0.8) < 0.1

@@ -13,11 +13,12 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.sources import Predictors, Source
 from torchcpm.linear.fitted.options import Options
+from torchcpm.linear.mixed.curvature import Layout
 from torchcpm.linear.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 
-# All but the largest factor's effects are held in a dense matrix, as is their coupling with it.
+# When crossed, all but the largest factor's effects are held densely, as is their coupling with it.
 MOST_DENSE, MOST_COUPLINGS = 1500, 5_000_000
 
 Terms = list[tuple[bool, Predictors | None]]
@@ -187,7 +188,9 @@ def _require_room(
             f"quadrature={nodes} needs one grouping factor. Several use Laplace's approximation: "
             "pass quadrature=1 or None."
         )
-    if dense > MOST_DENSE or dense * lead.effects > MOST_COUPLINGS:
+    if Layout.of(factors).units == 1 and (
+        dense > MOST_DENSE or dense * lead.effects > MOST_COUPLINGS
+    ):
         raise ValueError(
             f"{groupings[0].name!r} has {lead.effects:,} random effects, and the other factors "
             f"{dense:,}. The others may have at most {MOST_DENSE:,}, and the product may be at "

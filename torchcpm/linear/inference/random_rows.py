@@ -54,7 +54,7 @@ def shift_of(model: Model, columns: list[Tensor], codes: list[Tensor]) -> Column
     xi = posterior.mode[places]
     slope = (loadings[..., None] * posterior.slopes[places]).sum(0)
     slope[:, len(model.names) : -1] += _by_entry(model, columns, xi)
-    own, shared = posterior.curvature.whitened(loadings, places)
+    own, shared, unit = posterior.curvature.whitened(loadings, places)
     error = torch.cat([own, shared], 1).norm(dim=1, keepdim=True)
     return {
         "shift": (loadings * xi).sum(0)[:, None],
@@ -62,6 +62,7 @@ def shift_of(model: Model, columns: list[Tensor], codes: list[Tensor]) -> Column
         "own error": own,
         "shared error": shared,
         "lead": codes[0][:, None],
+        "unit": unit[:, None],
     }
 
 
@@ -70,7 +71,7 @@ def correlated(a: Columns, b: Columns) -> Columns:
     if "shift" not in a or "shift" not in b:
         return b
     joint = (a["own error"] * b["own error"] * (a["lead"] == b["lead"])).sum(1)
-    joint += (a["shared error"] * b["shared error"]).sum(1)
+    joint += (a["shared error"] * b["shared error"] * (a["unit"] == b["unit"])).sum(1)
     common = (joint / a["shift slope"][:, -2]).nan_to_num(0, 0, 0)
     rest = (b["shift slope"][:, -2].square() - common.square()).clamp(min=0).sqrt()
     slope = torch.cat([b["shift slope"][:, :-2], common[:, None], rest[:, None]], 1)

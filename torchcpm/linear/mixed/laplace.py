@@ -13,8 +13,9 @@ from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.mixed.complete import CompleteData
+from torchcpm.linear.mixed.curvature import Curvature
 from torchcpm.linear.mixed.information import Marginal
-from torchcpm.linear.mixed.modes import Curvature, Joint
+from torchcpm.linear.mixed.modes import Joint
 from torchcpm.linear.mixed.quadrature import around, grid
 from torchcpm.linear.solver.problem import Point, Problem
 
