@@ -101,6 +101,7 @@ def test_every_tensor_is_made_on_the_inputs_device(kind, solver, device):
 
 
 @pytest.mark.filterwarnings("ignore:Some mass is known only")
+@pytest.mark.slow
 def test_every_operation_has_a_cuda_kernel_that_can_be_deterministic():
     X, y = simulate(100)
     with portable(), Tally() as tally:

@@ -75,6 +75,7 @@ def test_the_deep_examples_learn():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:strata")
 def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     speed = script("benchmarks/speed.py")

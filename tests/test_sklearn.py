@@ -18,6 +18,7 @@ SMALL = {"hidden": (16,), "n_members": 2, "max_steps": 40, "learning_rate": 0.03
 @parametrize_with_checks(
     [CPMRegressor(), DeepCPMRegressor(**SMALL), CPMClassifier(), DeepCPMClassifier(**SMALL)]
 )
+@pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
     check(estimator)
 
@@ -52,6 +53,7 @@ def test_ordered_categories_keep_their_order(model):
         model.score(X, grade)
 
 
+@pytest.mark.slow
 def test_the_deep_regressor_learns_a_changing_spread_on_the_outcomes_own_scale(device):
     random = np.random.default_rng(0)
     x = random.uniform(-2, 2, 2500)

@@ -83,6 +83,7 @@ OUTCOMES = {
 
 
 @pytest.mark.parametrize("name", OUTCOMES)
+@pytest.mark.slow
 def test_the_kind_of_outcome_is_recognised(name):
     y, kind = OUTCOMES[name]
     model = deep().fit(X, y)
@@ -225,4 +226,6 @@ def test_the_ensemble_trains_in_float64_and_refuses_what_cannot_work():
     callbacks = lightning.pytorch.callbacks
     for callback in (callbacks.LearningRateFinder(), callbacks.ModelPruning("l1_unstructured")):
         with pytest.raises(ValueError, match=f"{type(callback).__name__} cannot work"):
-            lightning.Trainer(callbacks=[callback], **quiet).fit(TabularCPM(ensemble=SMALL), tables)
+            lightning.Trainer(max_epochs=1, callbacks=[callback], **quiet).fit(
+                TabularCPM(ensemble=SMALL), tables
+            )

@@ -19,6 +19,7 @@ F32 = {"compute_dtype": torch.float32}
 @pytest.mark.parametrize(("kind", "conditioning"), KINDS)
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("censoring", ["none", "mixed"])
+@pytest.mark.slow
 def test_float32_uses_no_float64_and_is_close_to_it(kind, conditioning, link, censoring):
     y, weights = censor(Y, censoring), torch.rand(200)
     heads = [

@@ -73,6 +73,7 @@ def separated_cases():
 @pytest.mark.parametrize("link", LINKS)
 @pytest.mark.parametrize("case", list(separated_cases()), ids=lambda case: case[0])
 @pytest.mark.filterwarnings("ignore:The outcome has too many ties")
+@pytest.mark.slow
 def test_separation_is_named_and_gets_no_errors(case, link, solver, device):
     _, frame, y, culprits = case
     named = ", ".join(map(repr, culprits))

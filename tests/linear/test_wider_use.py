@@ -169,6 +169,7 @@ def test_the_plot_of_an_effect_shows_its_table():
 
 @pytest.mark.usefixtures("both_paths")
 @pytest.mark.parametrize("solver", ["newton", "lbfgs"])
+@pytest.mark.slow
 def test_every_tensor_is_made_on_the_fits_device(solver, device):
     data = study()
     expected, new = fit_with(data, OPTIONS, "Censored(low, high)").beta, data[:3]

@@ -75,7 +75,7 @@ class DenseModel:
         self.score = torch.func.grad(self.loglik)(self.theta)
         self.cov = torch.linalg.inv(-torch.func.jacrev(torch.func.grad(self.loglik))(self.theta))
         if cluster is not None:
-            scores = torch.func.jacfwd(self.rows)(self.theta) * self.weights[:, None]
+            scores = torch.func.jacrev(self.rows)(self.theta) * self.weights[:, None]
             sums = _tensor(pd.get_dummies(data[cluster])).T @ scores
             self.cov = self.cov @ sums.T @ sums @ self.cov
 
