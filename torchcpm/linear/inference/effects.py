@@ -34,6 +34,7 @@ def effects(
             "and is left out. Use contrast() of 'exceedance' or 'quantile', or varying_effect()."
         )
     _, measure, sign = MEANINGS.get(link_key(model.link), ("", None, 0))
+    scale = _variable_sets(model.parts["scale"]) if "scale" in model.parts else []
     lines = []
     for name in (name for name in known if name not in further):
         reference, *others = _values(model, name, ranges)
@@ -45,7 +46,6 @@ def effects(
             table[["estimate", "lower", "upper"]],
         )
         ends = np.exp(sign * ends.iloc[:, [0, *[1, 2][::sign]]]) if sign else ends
-        scale = _variable_sets(model.parts["scale"]) if "scale" in model.parts else []
         partners = set().union(*(t for t in terms if name in t), *scale) - {name}
         held = ", ".join(f"{k} = {listed([base[k].iloc[0]])}" for k in base if k in partners)
         for other, numbers, own in zip(others, ends.to_numpy(), p, strict=True):

@@ -60,10 +60,10 @@ def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
         elif kind != "varying":
             X, order = model.training_predictors(kind).sort(0)
             weights = model.problem.weights
-            counts = (torch.ones_like(X) if weights is None else weights[order]).cumsum(0)
+            each = torch.ones_like(X) if weights is None else weights[order]
+            counts = each.cumsum(0)
             median = X.gather(0, (counts < counts[-1] / 2).sum(0, keepdim=True))[0]
             columns = torch.stack([median, X[0], X[-1]], 1).tolist()
-            each = torch.ones_like(X) if weights is None else weights[order]
             for column, x, w in zip(columns, X.T.cpu().numpy(), each.T.cpu().numpy(), strict=True):
                 # Undoing the whitening leaves rounding error on equal values.
                 column += spread.quartiles(x.round(12 - int(np.log10(abs(x).max() + 1))), w)

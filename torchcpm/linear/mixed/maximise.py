@@ -55,13 +55,13 @@ def _solve(problem: Problem, report: Report | None) -> Solution:
     if problem.optional_cells is not None:
         point = starting_point(without_random(problem))
     point = Point(torch.cat([point.gamma, _START * diagonal.double()]), point.cutpoints)
-    unit, whole = problem.total_weight / len(problem), problem
+    unit = problem.total_weight / len(problem)
     solution: Solution | None = None
     mode, iterations, settled = None, 0, bool(problem.random.nodes) or ladder == [1]
+    if problem.optional_cells is not None:
+        kept, point = find_support(problem, point, report, evaluator(problem, ladder[0]))
+        problem = problem.on_cells(kept)
     for nodes in ladder:
-        if whole.optional_cells is not None and solution is None:
-            kept, point = find_support(whole, point, report, evaluator(whole, nodes))
-            problem = whole.on_cells(kept)
         evaluate, previous = evaluator(problem, nodes, mode), solution
         solution = iterate(problem, point, report, evaluate, 1e-7 * unit, _MOST_ITERATIONS)
         point, mode, iterations = solution.point, evaluate.mode, iterations + solution.iterations
