@@ -24,7 +24,7 @@ MOVED = {
     **{f"tables.{name}": f"io.reader.{name}" for name in ("cells", "header", "text")},
     "sklearn.members": "tabular.members",
     "sklearn.training": "tabular.training",
-    "linear.covariance": "linear.fitted.covariance",
+    "linear.covariance": "linear.fitted.covariance linear.fitted.sandwich",
     "linear.estimation": "linear.fitted.build linear.fitted.faults linear.fitted.options",
     "linear.fitting": "linear.entry_points linear.refit",
     "linear.model": "linear.fitted.model",

@@ -26,6 +26,8 @@ def test_wald_tests_pool_a_term_with_its_interactions(data, cluster, device):
         "c": [4],
         "rcs(b, 4):a": [5, 6, 7],
         "rcs(b, 4):a nonlinear": [6, 7],
+        "TOTAL nonlinear": [1, 2, 6, 7],
+        "TOTAL interaction": [5, 6, 7],
         "TOTAL": list(range(8)),
     }
     table = fit.anova()

@@ -95,8 +95,8 @@ def test_truncated_foreign_and_newer_files_are_refused(path):
     np.save(pickled, np.array([print], dtype=object))
     with pytest.raises(ValueError, match="damaged"):
         torchcpm.load(rewritten(path, replace={"0.npy": pickled.getvalue()}))
-    with pytest.raises(ValueError, match=r"newer format 99.*Upgrade"):
-        torchcpm.load(rewritten(path, lambda text: text.replace('"version": 2', '"version": 99')))
+    with pytest.raises(ValueError, match=r"newer format 9.*Upgrade"):
+        torchcpm.load(rewritten(path, lambda text: text.replace('"version": ', '"version": 9')))
     flipped = whole[:-3000] + bytes([whole[-3000] ^ 1]) + whole[-2999:]
     for content in (
         whole[: len(whole) // 2],

@@ -32,6 +32,7 @@ def add_command(commands: Any) -> None:
     add("--offset", metavar="COLUMN")
     add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
     add("--robust", action="store_true", help="use sandwich standard errors")
+    add("--jackknife", action="store_true", help="with few clusters: refit without each")
     add("--scale", metavar="TERMS", help="predictors of the spread, such as 'sex + age'")
     add("--nominal", metavar="TERMS", help="predictors with a coefficient at every cutpoint")
     add("--varying", metavar="TERMS", help="terms whose effect changes smoothly along the outcome")
@@ -63,6 +64,7 @@ def run(options: argparse.Namespace) -> int:
         "offset",
         "cluster",
         "robust",
+        "jackknife",
         "ridge",
         "solver",
         "device",

@@ -43,6 +43,7 @@ def fit(
     max_levels: int | None = None,
     groups: Any = None,
     quadrature: int | None = None,
+    jackknife: bool = False,
 ) -> Fit:
     """Fit P(Y <= y | x) = G(A(y) - x beta - offset) by nonparametric maximum likelihood.
 
@@ -70,6 +71,7 @@ def fit(
         max_levels: Bin the outcome by quantile into at most this many levels.
         groups: (n,) labels; each gets a normal random intercept.
         quadrature: Nodes for each random effect; 1 is Laplace. None raises them until they suffice.
+        jackknife: With few clusters: refit without each for the covariance, and use t intervals.
 
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
@@ -77,7 +79,9 @@ def fit(
         (True, 1.45)
     """
     options, given, further = _sorted_out(locals())
-    return Fit(build(from_arrays({"X": X, **further}, y, given, _device(device, X, y)), options))
+    return Fit(
+        build(from_arrays({"X": X, **further}, y, given, choose_device(device, X, y)), options)
+    )
 
 
 def fit_formula(
@@ -104,6 +108,7 @@ def fit_formula(
     truncation: Any = None,
     max_levels: int | None = None,
     quadrature: int | None = None,
+    jackknife: bool = False,
 ) -> Fit:
     """Fit a formula such as ``"y ~ rcs(age, 4) * sex"`` to a DataFrame of n rows.
 
@@ -121,7 +126,9 @@ def fit_formula(
         ['age', 'sex[T.male]']
     """
     options, given, further = _sorted_out(locals())
-    source = from_table(formula, further, data, given, dict(context or {}), _device(device), robust)
+    source = from_table(
+        formula, further, data, given, dict(context or {}), choose_device(device), robust
+    )
     return Fit(build(source, options))
 
 
@@ -146,10 +153,10 @@ def load(
         >>> torchcpm.load(folder / "mercury.cpm").loglik == fit.loglik
         True
     """
-    return Fit(saving.read(path, _device(device), trust_formula, dict(context or {}), link))
+    return Fit(saving.read(path, choose_device(device), trust_formula, dict(context or {}), link))
 
 
-def _device(device: torch.device | str | None, *inputs: Any) -> torch.device:
+def choose_device(device: torch.device | str | None, *inputs: Any) -> torch.device:
     if device is not None:
         try:
             chosen = torch.device(device)

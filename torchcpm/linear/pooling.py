@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.inference.queries import critical_value
+from torchcpm.linear.inference.intervals import critical_value
 from torchcpm.links import link_key
 
 
@@ -46,12 +46,16 @@ def pool(fits: Iterable[Fit], level: float = 0.95, part: str = "location") -> pd
     estimates, errors = (pd.concat([t[k] for t in tables], axis=1) for k in ("estimate", "se"))
     estimate, between = estimates.mean(axis=1), (1 + 1 / len(fits)) * estimates.var(axis=1)
     se = np.sqrt((errors**2).mean(axis=1) + between)
-    df = (len(fits) - 1) / (between / se**2) ** 2
+    missing, complete = between / se**2, min(fit._model.df for fit in fits)
+    df = (len(fits) - 1) / missing**2
+    if complete < np.inf:
+        # Barnard and Rubin's, which never exceeds that of one fit.
+        df = 1 / (1 / df + (complete + 3) / ((complete + 1) * complete * (1 - missing)))
     reach = se * stdtrit(df.clip(upper=1e10), (1 + level) / 2)
     p = 2 * stdtr(df.clip(upper=1e10), -abs(estimate / se))
     columns = {"estimate": estimate, "se": se, "df": df, "p": p}
     ends = {"lower": estimate - reach, "upper": estimate + reach}
-    return pd.DataFrame({**columns, **ends, "missing": between / se**2})
+    return pd.DataFrame({**columns, **ends, "missing": missing})
 
 
 def _bases(fit: Fit) -> str:

@@ -8,6 +8,7 @@ import pandas as pd
 import torch
 
 from torchcpm.io import archive
+from torchcpm.io import columns as cols
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
 from torchcpm.linear.design.parsing import ParsedFormula
@@ -26,7 +27,7 @@ from torchcpm.links import LINKS, Link, link_key
 from torchcpm.outcomes.levels import Levels
 
 KIND = "torchcpm linear fit"
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 
 def content_of(model: Model) -> dict[str, Any]:
@@ -36,7 +37,7 @@ def content_of(model: Model) -> dict[str, Any]:
     return {
         **_fields(model),
         "design": _design_content(model.design),
-        "sample": _fields(model.sample),
+        "sample": {**_fields(model.sample), "table": _table_content(model.sample.table)},
         "scaling": model.scaling._asdict(),
         "candidates": {
             **candidates,
@@ -118,7 +119,7 @@ def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> 
             for columns, labels, terms, whiten in content.get("groupings", ())
         ),
         "design": _design(content["design"], context),
-        "sample": Sample(**content["sample"]),
+        "sample": _sample(content["sample"]),
         "scaling": Scaling(**content["scaling"]),
         "candidates": Problem(**{**problem, "link": link}),
         "further": {
@@ -143,6 +144,28 @@ def _design(content: dict[str, Any], context: dict[str, Any]) -> Design:
         "redundant": {k: Redundant(*v) for k, v in content.get("redundant", {}).items()},
     }
     return FormulaDesign(**{**content, **parts, "context": context})
+
+
+def _table_content(table: pd.DataFrame | None) -> dict[str, Any] | None:
+    """Numbers as they are, and anything else as codes and labels."""
+
+    def content(column: pd.Series) -> Any:
+        if cols.holds_numbers(column):
+            return cols.as_numbers(column).to_numpy()
+        codes, labels = pd.factorize(cols.as_labels(column))
+        return [codes, labels.tolist()]
+
+    return None if table is None else {name: content(column) for name, column in table.items()}
+
+
+def _sample(content: dict[str, Any]) -> Sample:
+    table = content.get("table")
+    if table is not None:
+        columns = {
+            k: pd.Categorical.from_codes(*v) if isinstance(v, list) else v for k, v in table.items()
+        }
+        table = pd.DataFrame(columns, content["index"])
+    return Sample(**{**content, "table": table})
 
 
 def _index_content(index: pd.Index) -> Any:

@@ -49,6 +49,10 @@ class ColumnDesign:
         return cls([f"{stem}{i + 1}" for i in range(matrix.shape[1])], False), matrix
 
     @property
+    def variables(self) -> dict[str, list[Any] | None]:
+        return dict.fromkeys(self.names)
+
+    @property
     def terms(self) -> list[Term]:
         return [Term(name, [name], [i], []) for i, name in enumerate(self.names)]
 

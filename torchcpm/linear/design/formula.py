@@ -23,7 +23,7 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
-from torchcpm.linear.design.quartiles import quartiles
+from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
 from torchcpm.linear.design.redundancy import Redundant, find_redundant
 from torchcpm.linear.design.syntax import (
@@ -77,7 +77,7 @@ class FormulaDesign:
             design.variables[name] = _categories(data[name], name in marked)
         frame = design._tidy(data, "data")
         design._learn_factors(frame, weights)
-        design.summaries = {name: _summary(frame[name], weights) for name in design.variables}
+        design.summaries = {name: summarise(frame[name], weights) for name in design.variables}
         matrix, spec = design._materialise(frame)
         shown = design._name_restorer()
         design.names = [shown(name) for name in spec.column_names[1:]]
@@ -272,14 +272,3 @@ def _describe(factors: list[str], columns: list[int], names: list[str]) -> Term:
     bends = [f"{factor}[nonlinear" for factor in factors if factor.startswith("rcs(")]
     nonlinear = [i for i in columns if any(bend in names[i] for bend in bends)]
     return Term(":".join(factors), factors, columns, nonlinear)
-
-
-def _summary(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
-    counts = pd.Series(1.0 if weights is None else weights, index=column.index)
-    totals = counts.groupby(column, observed=True).sum()
-    if not cols.holds_numbers(column):
-        return [totals.index.tolist()[totals.argmax()]]
-    # The lower median is a value that occurs, which C(x) needs.
-    median = (totals.cumsum() >= totals.sum() / 2).idxmax()
-    spread = quartiles(totals.index.to_numpy(float), totals.to_numpy())
-    return [float(value) for value in (median, totals.index[0], totals.index[-1], *spread)]

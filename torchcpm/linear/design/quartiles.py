@@ -1,19 +1,45 @@
-"""The range over which a number's effect is reported."""
+"""A predictor's typical value, and the range over which its effect is reported."""
+
+from typing import Any
 
 import numpy as np
+import pandas as pd
+
+from torchcpm.io.columns import holds_numbers
 
 
-def quartiles(ascending: np.ndarray, weights: np.ndarray) -> list[float]:
-    """R's default quantiles of the copies; or the extremes, if there are just two values."""
-    if np.isin(ascending, ascending[[0, -1]]).all():
-        return [float(ascending[0]), float(ascending[-1])]
-    through = weights.cumsum()
-    if (weights % 1).any():
+def summarise(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
+    """The mode of categories; or a number's median, extremes, quartiles, and whether binary."""
+    if not holds_numbers(column):
+        counts = pd.Series(1.0 if weights is None else weights, index=column.index)
+        totals = counts.groupby(column, observed=True).sum()
+        return [totals.index.tolist()[totals.argmax()]]
+    values = column.to_numpy(float)
+    if weights is None:
+        values, through = np.sort(values), None
+    else:
+        order = values.argsort()
+        values, through = values[order], weights[order].cumsum()
+    total = len(values) if through is None else through[-1]
+
+    def at(places: np.ndarray) -> np.ndarray:
+        """The values of the copies at these places, from zero."""
+        return values[
+            places.astype(int) if through is None else np.searchsorted(through, places, "right")
+        ]
+
+    # The lower median is a value that occurs, which C(x) needs.
+    median = values[(total - 1) // 2 if through is None else np.searchsorted(through, total / 2)]
+    least, greatest, shares = values[0], values[-1], np.array([0.25, 0.75])
+    is_flag = values[min(len(values) - 1, np.searchsorted(values, least, "right"))] == greatest
+    if is_flag:
+        spread = values[[0, -1]]
+    elif through is not None and weights is not None and (weights % 1).any():
         # Fractions are not copies, and their scale must not matter.
-        return ascending[np.searchsorted(through, through[-1] * np.array([0.25, 0.75]))].tolist()
-    places = (through[-1] - 1) * np.array([0.25, 0.75])
-    low, high = (
-        ascending[np.searchsorted(through, each, "right")]
-        for each in (np.floor(places), np.ceil(places))
-    )
-    return (low + places % 1 * (high - low)).tolist()
+        spread = values[np.searchsorted(through, total * shares)]
+    else:
+        # R's default quantiles of the copies.
+        places = (total - 1) * shares
+        low, high = at(np.floor(places)), at(np.ceil(places))
+        spread = low + places % 1 * (high - low)
+    return [*map(float, (median, least, greatest, *spread)), bool(is_flag)]

@@ -1,7 +1,7 @@
 """The rows of a fit, assembled one way whether they came as arrays or as a table."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import pandas as pd
@@ -50,6 +50,8 @@ class Rows:
     strata_column: str = "strata"
     limits: tuple[Tensor | None, Tensor | None] = (None, None)
     groups: pd.Series | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, int] = field(default_factory=dict)
 
 
 def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
@@ -103,23 +105,23 @@ def assemble(
 
     outcome, labels, clusters = as_training_outcome(outcome, name), outcome_labels(y, name), None
     if "cluster" in given:
-        clusters = _numbered(given["cluster"], "cluster", n, used, device)[0]
+        clusters = numbered(given["cluster"], "cluster", n, used, device)[0]
         if not clusters.any():
             raise ValueError("cluster has only 1 cluster, which gives no variance. Leave it out.")
     rows = Rows(outcome, weights, numbers("offset"), clusters, index, labels, used)
     if "strata" in given:
-        strata, names = _numbered(given["strata"], "strata", n, used, device)
+        strata, names = numbered(given["strata"], "strata", n, used, device)
         column = getattr(given["strata"], "name", None) or "strata"
         rows = replace(rows, strata=strata, strata_labels=names.tolist(), strata_column=str(column))
     if "groups" in given:
-        codes, names = _numbered(given["groups"], "groups", n, used, device)
+        codes, names = numbered(given["groups"], "groups", n, used, device)
         column = str(getattr(given["groups"], "name", None) or "groups")
         groups = pd.Categorical.from_codes(codes.cpu().numpy(), names.tolist())
         rows = replace(rows, groups=pd.Series(groups, name=column))
     return replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
 
 
-def _numbered(
+def numbered(
     labels: Any, name: str, rows: int, used: Tensor | None, device: torch.device
 ) -> tuple[Tensor, Any]:
     """Number the labels of the rows used, from zero; and give the label of each number."""

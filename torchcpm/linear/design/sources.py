@@ -41,6 +41,11 @@ class Source(NamedTuple):
     table: pd.DataFrame | None = None
     random: tuple[tuple[RandomTerm, Predictors | None], ...] = ()
 
+    def predictor_table(self) -> pd.DataFrame | None:
+        parts = [*self.predictors.values(), *(slopes for _, slopes in self.random if slopes)]
+        names = dict.fromkeys(name for part in parts for name in part.design.variables)
+        return None if self.table is None else self.table[list(names)]
+
 
 def from_arrays(
     arrays: Mapping[str, Any], y: Any, given: Mapping[str, Any], device: torch.device
@@ -97,7 +102,8 @@ def from_table(
     cols.require_columns(data, [*needed, *named], "data")
     require_whole_intervals(outcome, data)
     extras = {name: _as_column(data, name, value) for name, value in given.items()}
-    complete = used = _complete_rows(data[needed], extras)
+    complete, gaps = _complete_rows(data[needed], extras)
+    used = complete
     if "weights" in extras:
         weights = extras["weights"] = cols.as_numbers(extras["weights"])
         as_weights(weights[complete], int(complete.sum()), device)
@@ -112,6 +118,8 @@ def from_table(
     rows = replace(
         assemble(y, name, {**extras, **constants}, table.index, device),
         dropped=int((~complete).sum()),
+        gaps=gaps,
+        columns={k: given[k] for k in ("weights", "cluster") if isinstance(given.get(k), str)},
         offset_column=given["offset"] if isinstance(given.get("offset"), str) else None,
     )
     counts = extras["weights"].to_numpy() if "weights" in extras else None
@@ -136,17 +144,22 @@ def _is_constant(limit: Any, data: pd.DataFrame) -> bool:
     return limit not in data.columns and any(limit in each for each in ordered)
 
 
-def _complete_rows(table: pd.DataFrame, extras: Mapping[str, pd.Series]) -> np.ndarray:
+def _complete_rows(
+    table: pd.DataFrame, extras: Mapping[str, pd.Series]
+) -> tuple[np.ndarray, dict[str, int]]:
+    """Marks the rows with no missing value, and counts those values by column."""
     columns = [*(column for _, column in table.items()), *extras.values()]
-    missing = np.zeros(len(table), dtype=bool)
+    missing, gaps = np.zeros(len(table), dtype=bool), {}
     for column in columns:
-        missing |= column.isna().to_numpy()
+        if (own := column.isna().to_numpy()).any():
+            missing |= own
+            gaps[str(column.name)] = int(own.sum())
     if len(table) and missing.all():
         raise ValueError(
             f"data: all {len(table):,} rows have a missing value in a column that the fit uses. "
             f"Fill or leave out the emptiest, {min(columns, key=pd.Series.count).name!r}."
         )
-    return ~missing
+    return ~missing, gaps
 
 
 def _as_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:

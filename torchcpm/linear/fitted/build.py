@@ -16,6 +16,7 @@ from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.predictors import scaled, shape_parts
+from torchcpm.linear.fitted.reweighting import jackknife
 from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.newton import Report
@@ -27,6 +28,8 @@ from torchcpm.links import get_link
 
 def build(source: Source, options: Options) -> Model:
     rows, link = source.rows, get_link(options.link)
+    if options.jackknife and rows.clusters is None:
+        raise ValueError("jackknife=True leaves out one cluster at a time. Pass cluster= too.")
     width = sum(each.X.shape[1] for each in source.predictors.values())
     require_room(
         len(rows.y),
@@ -80,10 +83,22 @@ def build(source: Source, options: Options) -> Model:
             )
             standard = pad(standard, (0, sum(problem.sizes) - len(standard)))
             problem = replace(problem, penalty=options.ridge * standard.T @ standard)
-        solution = solve(problem, options.solver, report)
+        solution, deviations = solve(problem, options.solver, report), None
+        if options.jackknife and clusters is not None and solution.converged:
+            deviations = jackknife(problem, solution, clusters, report)
     cells = cells if solution.kept is None else cells.subset(solution.kept)
     sample = Sample(
-        order, rows.index, cells.censoring, clusters, rows.dropped, rows.labels, rows.offset_column
+        order,
+        rows.index,
+        cells.censoring,
+        clusters,
+        rows.dropped,
+        rows.labels,
+        rows.offset_column,
+        source.predictor_table(),
+        rows.strata,
+        rows.columns,
+        rows.gaps,
     )
     model = Model(
         design,
@@ -100,6 +115,7 @@ def build(source: Source, options: Options) -> Model:
         cells.strata,
         cells.bin_means,
         groupings,
+        deviations,
     )
     require_identified(model)
     warn_of_faults(model, source)

@@ -8,8 +8,8 @@ from torch import Tensor
 from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.linear.design.sources import Source
-from torchcpm.linear.fitted.covariance import Groups
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.fitted.sandwich import Groups
 from torchcpm.linear.mixed.maximise import without_random
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
@@ -47,12 +47,13 @@ def warn_of_faults(model: Model, source: Source) -> None:
         )
     _warn_of_small_strata(model)
     count, p = model.cluster_count, len(model.gamma)
+    if model.jackknife is not None:
+        return
     if count is not None and (count < FEW_CLUSTERS or count <= p):
         warn(
             f"cluster: {count} clusters are too few for {counted(p, 'coefficient')}. Robust "
-            "standard errors will be too small, and tests too liberal.",
+            "standard errors will be too small, and tests too liberal. Pass jackknife=True.",
         )
-
     elif thin := thin_columns(model):
         unit = "rows" if count is None else "clusters"
         cells = dict.fromkeys(_cell(model, source, *place) for place in thin.values())
@@ -87,7 +88,7 @@ def thin_columns(model: Model) -> dict[str, tuple[str, int, int]]:
     A unit's score is near zero when the fit can bend to it, so a sandwich misses its variance.
     Units are counted as in Carter, Schnepel and Steigerwald's effective number of clusters.
     """
-    if not (model.robust and model.solution.converged and len(model.gamma)):
+    if model.jackknife or not (model.robust and model.solution.converged and len(model.gamma)):
         return {}
     problem, clusters = model.problem, model.sample.clusters
     found: dict[str, tuple[str, int, int]] = {}

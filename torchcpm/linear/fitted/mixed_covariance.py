@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.linear.fitted.covariance import Covariance
+from torchcpm.linear.fitted.covariance import Covariance, Curvature
 from torchcpm.linear.mixed.maximise import evaluator
 from torchcpm.linear.solver.cutpoint_system import white_noise
 from torchcpm.linear.solver.newton import Solution
@@ -25,12 +25,12 @@ class MixedCovariance(Covariance):
         assert solution.cross is not None and solution.schur is not None
         with torch.inference_mode(False), torch.no_grad():
             information = evaluator(problem, solution.nodes)(solution.point)
-            self.problem, self.system = problem, information.complete.system
+            self.system = information.complete.system
             self._cross, self.drift = solution.cross, solution.schur @ solution.cross
-            self._known = torch.full_like(solution.point.cutpoints.values, torch.nan)
+            self.width = Curvature(self.system, self.drift, covariance).width
             knots, size, missing = _knots(problem), len(covariance), information.missing
             assert missing is not None
-            picks = covariance.new_zeros(len(knots), len(self._known))
+            picks = covariance.new_zeros(len(knots), problem.cells - 1)
             basis = self.system.solve(picks.scatter_(1, knots[:, None], 1))
             lost = torch.stack([basis @ missing(pad(each, (size, 0)))[size:] for each in basis])
         # In a basis where the complete information is 1, each direction has lost some share.
@@ -59,7 +59,9 @@ class MixedCovariance(Covariance):
         further = cutpoints @ self._mean[:, None], white_noise(count, 2, generator)
         return torch.cat([gamma, *further], 1), cutpoints
 
-    def _banded_variances(self) -> Tensor:
+    def _quick_variances(self) -> Tensor | None:
+        if self.system.bridges is not None:
+            return None
         own = self.system.band.inverse_diagonal() + self._gains @ self._modes.square()
         return own + (self.drift * self._cross).sum(0)
 

@@ -1,5 +1,6 @@
 """Everything that a linear fit knows, from which all inference is computed."""
 
+import math
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import accumulate
@@ -11,13 +12,15 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.design import Design
+from torchcpm.linear.design import Design, FormulaDesign
+from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Baseline, Strata
-from torchcpm.linear.fitted.covariance import Covariance, ModelBased, Sandwich
+from torchcpm.linear.fitted.covariance import Covariance, Curvature, Factored, ModelBased
 from torchcpm.linear.fitted.groupings import Grouping
 from torchcpm.linear.fitted.mixed_covariance import MixedCovariance
 from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.fitted.sandwich import Sandwich, Scores
 from torchcpm.linear.mixed.posterior import Posterior
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
@@ -37,6 +40,10 @@ class Sample:
         dropped: How many rows a missing value removed.
         labels: The categories of an ordered categorical outcome.
         offset_column: The column of new data that holds the offset.
+        table: A formula's predictors, as the data had them.
+        strata: Each row's stratum, in the original order.
+        columns: The columns that held the ``weights`` and the ``cluster``.
+        gaps: How many rows lacked a value in each column that lost any.
     """
 
     order: Tensor
@@ -46,6 +53,10 @@ class Sample:
     dropped: int
     labels: list[Any] | None
     offset_column: str | None
+    table: pd.DataFrame | None = None
+    strata: Tensor | None = None
+    columns: dict[str, str] = field(default_factory=dict)
+    gaps: dict[str, int] = field(default_factory=dict)
 
     def unsorted(self, values: Tensor) -> Tensor:
         """Values (..., n) of the sorted rows, back in their original order."""
@@ -60,6 +71,7 @@ class Model:
         design, scaling: The location's. ``further`` has the other parts, in the solver's order.
         bin_means: If ``max_levels`` binned the outcome, the mean of each level's rows.
         groupings: What describes each of the problem's random factors.
+        jackknife: The deviations of gamma and the cutpoints, if they give the covariance.
     """
 
     design: Design
@@ -76,6 +88,7 @@ class Model:
     strata: Strata | None = None
     bin_means: Tensor | None = None
     groupings: tuple[Grouping, ...] = ()
+    jackknife: tuple[Tensor, Tensor] | None = None
 
     @property
     def link(self) -> Link:
@@ -111,17 +124,34 @@ class Model:
             return None
         if self.groupings:
             return MixedCovariance(self.problem, self.solution, self.inverse_schur)
-        arguments = self.problem, self.solution.point, self.inverse_schur
-        return Sandwich(*arguments, self.sample.clusters) if self.robust else ModelBased(*arguments)
+        if self.jackknife is not None:
+            return Factored(*self.jackknife)
+        return self._sandwich(self.sample.clusters) if self.robust else ModelBased(self.curvature)
+
+    @cached_property
+    def curvature(self) -> Curvature:
+        return Curvature.at(self.problem, self.solution.point, self.inverse_schur)
+
+    def _sandwich(self, clusters: Tensor | None) -> Sandwich:
+        return Sandwich(self.curvature, Scores.at(self.problem, self.solution.point, clusters))
+
+    @property
+    def weighted(self) -> bool:
+        return self.problem.weights is not None
+
+    @property
+    def df(self) -> float:
+        """Of the t distribution that intervals and tests refer to."""
+        return math.inf if self.jackknife is None else len(self.jackknife[0]) - 1
 
     @cached_property
     def band_covariance(self) -> Covariance:
         """One whose draws have the estimates' correlations."""
         assert self.covariance is not None
-        if self.robust or self.problem.window is None or self.covariance.system.bridges is None:
+        if self.robust or self.problem.window is None or self.curvature.system.bridges is None:
             return self.covariance
         # Windows take information away, which a draw made of the rows' own cannot.
-        return Sandwich(self.problem, self.solution.point, self.inverse_schur, None)
+        return self._sandwich(None)
 
     @property
     def gamma_covariance(self) -> Tensor:
@@ -146,6 +176,12 @@ class Model:
         part = self.further["scale"]
         return -part.whitened(torch.zeros_like(part.scaling.centre)[None])[0]
 
+    def unit(self, gamma: Tensor) -> Tensor:
+        """One unit of the solver's eta, in the model's own; it is 1 unless there is a scale."""
+        if "scale" not in self.further:
+            return self.gamma.new_ones(())
+        return (self.scale_centre @ gamma[self.spans["scale"]]).exp()
+
     @property
     def designs(self) -> list[Design]:
         """Each part's, and those of any random slopes."""
@@ -164,11 +200,9 @@ class Model:
         values = jacobian @ self.gamma
         if "scale" in self.further:
             scale, others = self.spans["scale"], slice(self.spans["scale"].start)
-            centre = self.scale_centre
-            factor = (centre @ self.gamma[scale]).exp()
-            values[others] *= factor
-            jacobian[others] *= factor
-            jacobian[others, scale] = values[others, None] * centre
+            values[others] *= self.unit(self.gamma)
+            jacobian[others] *= self.unit(self.gamma)
+            jacobian[others, scale] = values[others, None] * self.scale_centre
         return values, jacobian
 
     @cached_property
@@ -219,6 +253,36 @@ class Model:
         shrunk = 0.0 if penalty is None else float((self.inverse_schur * penalty).sum())
         segments = 1 if self.problem.edges is None else len(self.problem.edges) - 1
         return len(self.levels) - segments + len(self.gamma) - shrunk
+
+    @cached_property
+    def summaries(self) -> dict[str, list[Any]]:
+        """Each predictor's median or mode, then if numeric its extremes and quartiles."""
+        found: dict[str, list[Any]] = {}
+        for design in reversed(self.designs):
+            found.update(getattr(design, "summaries", {}))
+        if isinstance(self.design, FormulaDesign):
+            return {name: found[name] for design in self.designs for name in design.variables}
+        weights = self.problem.weights
+        counts = None if weights is None else self.sample.unsorted(weights).cpu().numpy()
+        return {name: summarise(column, counts) for name, column in self.predictor_table().items()}
+
+    def predictor_table(self) -> pd.DataFrame:
+        """The variables of the rows that were fitted, in their original order."""
+        if isinstance(self.design, FormulaDesign):
+            if self.sample.table is None:
+                raise ValueError(
+                    "This fit was saved before fits kept their rows' variables. Pass the table as "
+                    "data=, or refit."
+                )
+            return self.sample.table
+        columns = {}
+        for kind, part in self.parts.items():
+            X = self.sample.unsorted(self.training_predictors(kind).T) if kind != "varying" else ()
+            for name, x in zip(part.design.names, X, strict=False):
+                # Undoing the whitening leaves rounding error on equal values.
+                digits = 12 - math.floor(math.log10(float(x.abs().max())))
+                columns[name] = x.cpu().numpy().round(digits) + 0.0
+        return pd.DataFrame(columns, self.sample.index)
 
     def training_predictors(self, part: str = "location") -> Tensor:
         """(n, p) on their own scale, in sorted order."""

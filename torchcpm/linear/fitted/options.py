@@ -24,6 +24,7 @@ class Options:
     varying_df: int
     max_levels: int | None
     quadrature: int | None
+    jackknife: bool
 
     @classmethod
     def among(cls, arguments: Mapping[str, Any]) -> "Options":

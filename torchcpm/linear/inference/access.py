@@ -61,7 +61,7 @@ def distribution(model: Model, new: Any, offset: Any, **arrays: Any) -> OutcomeD
     if "scale" in model.parts:
         gamma, centre = model.gamma[model.spans["scale"]], model.scale_centre
         eta = torch.stack(
-            [eta * (centre @ gamma).exp(), (rows.columns["scale"] + centre) @ gamma], 1
+            [eta * model.unit(model.gamma), (rows.columns["scale"] + centre) @ gamma], 1
         )
     with torch.no_grad():
         return head(eta.view(len(eta), head.in_features))

@@ -13,6 +13,7 @@ from torch.nn.functional import pad
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
+from torchcpm.linear.inference.intervals import critical_value, joint_p
 from torchcpm.linear.inference.nesting import (
     Null,
     adds_variance,
@@ -20,7 +21,6 @@ from torchcpm.linear.inference.nesting import (
     constrained_loglik,
     require_nested,
 )
-from torchcpm.linear.inference.queries import critical_value
 from torchcpm.linear.inference.variance_tests import boundary_p, each_variance
 from torchcpm.linear.inference.variances import require_random
 
@@ -37,6 +37,8 @@ def anova(model: Model, test: str) -> pd.DataFrame:
             lines[mark + name] = [Null(kind, columns), *_varying_too(model, kind, columns)]
             if kind == "nominal" and len(part.suffixes) > 1:
                 lines[f"{mark}{name} non-parallel"] = [Null(kind, columns, parallel=True)]
+    for name, columns in _overall_columns(model).items():
+        lines[name] = [Null("location", columns), *_varying_too(model, "location", columns)]
     if lines:
         lines["TOTAL"] = everything(model)
     statistic = wald_statistic if test == "wald" else lr_statistic
@@ -63,6 +65,25 @@ def _term_columns(part: Part) -> dict[str, list[int]]:
                 i for i in groups[term.name] if any(bend in names[i] for bend in bends)
             ]
     return groups
+
+
+def _overall_columns(model: Model) -> dict[str, list[int]]:
+    """The columns of all bends, and of all interactions."""
+    hierarchy, bends, products, opaque = model.design.hierarchy, set[int](), set[int](), False
+    categories = getattr(model.design, "categories", {})
+    for term in hierarchy.terms:
+        pieces = hierarchy.pieces[term.name]
+        read = [variables for _, variables in pieces if variables]
+        bends.update(term.columns if len(set(read)) < len(read) else term.nonlinear)
+        products.update(term.columns if len(frozenset().union(*read)) > 1 else ())
+        # Another kind of basis has no column that is the straight line.
+        basis = len(pieces) == 1 and len(term.columns) > 1 and term.name not in categories
+        opaque |= basis and not term.nonlinear
+    lines = {"TOTAL rcs and powers" if opaque else "TOTAL nonlinear": bends}
+    if not products and any(set(term.nonlinear) == bends for term in hierarchy.terms):
+        # A lone spline has this line already.
+        lines = {}
+    return {k: sorted(v) for k, v in {**lines, "TOTAL interaction": products}.items() if v}
 
 
 def _varying_too(model: Model, kind: str, columns: list[int]) -> list[Null]:
@@ -93,12 +114,16 @@ def _spline_of(factor: str) -> str | None:
 
 
 def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.DataFrame:
-    rows = [(chi2, df, float(chdtrc(df, chi2))) for chi2, df in tests.values()]
+    rows = [(chi2, df, joint_p(chi2, df, model.df)) for chi2, df in tests.values()]
     table = pd.DataFrame(
         rows, columns=["chi2", "df", "p"], index=pd.Index(list(tests), name="term")
     )
     count = model.cluster_count
-    if count is not None and (doubtful := table.index[table["df"] * _CLUSTERS_PER_DF > count]).size:
+    if (
+        model.jackknife is None
+        and count is not None
+        and (doubtful := table.index[table["df"] * _CLUSTERS_PER_DF > count]).size
+    ):
         warn(
             f"cluster: {count} clusters are too few to test {listed(doubtful)}. A test wants "
             f"{_CLUSTERS_PER_DF} for each degree of freedom, and is undefined with one or fewer.",

@@ -13,7 +13,7 @@ from torchcpm.distributions.blocks import map_smooth
 from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
@@ -114,7 +114,7 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
         if by_index is None or covariance is None:
             return mean[:, None]
         h, by_gamma = curves.gradient(by_index)
-        own = (covariance.times(h) * h).sum(1, keepdim=True)
+        own = covariance.variance_of(h)[:, None]
         return torch.cat([mean[:, None], own, h @ covariance.cross.T, by_gamma], 1)
 
     def answer(curves: Curves) -> Columns:
@@ -148,7 +148,7 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
     columns = by_stratum(model, rows, answer)
     variance = columns.pop("variance")
     if level is not None:
-        columns = queries.symmetric_interval(columns["estimate"], variance, level)
+        columns = intervals.symmetric_interval(columns["estimate"], variance, level, model.df)
     return queries.long_table(rows.labels, {}, columns)
 
 

@@ -9,8 +9,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks
-from torchcpm.linear.fitted.covariance import Groups
 from torchcpm.linear.fitted.model import Model
+from torchcpm.linear.fitted.sandwich import Groups
 from torchcpm.linear.inference.hypotheses import chi_square_table, quadratic_form
 from torchcpm.linear.solver.derivatives import all_derivatives
 

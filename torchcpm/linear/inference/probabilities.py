@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
@@ -41,7 +41,7 @@ def index_at(curves: Curves, y: Tensor) -> Index:
     return Index(value, (edge[None] - 1).clamp(0, len(levels) - 2), censored.expand_as(value))
 
 
-def at_origin(model: Model, stratum: Any) -> list[tuple[Any, Curves]]:
+def at_origin(model: Model, stratum: Any, centred: bool = False) -> list[tuple[Any, Curves]]:
     """The curve that is A itself, for the strata named or else for all, each with its label."""
     labels, numbers = model.strata_labels, [0]
     if labels is None and stratum is not None:
@@ -49,7 +49,7 @@ def at_origin(model: Model, stratum: Any) -> list[tuple[Any, Curves]]:
     if labels is not None:
         chosen = None if stratum is None else queries.stratum_numbers(model, stratum, "stratum")
         numbers = list(range(len(labels))) if chosen is None else chosen.tolist()
-    origin, baselines = queries.origin(model), {s: model.baseline(s) for s in numbers}
+    origin, baselines = queries.origin(model, centred), {s: model.baseline(s) for s in numbers}
     known = {s: each for s, each in baselines.items() if len(each.levels) > 1}
     if not known:
         raise ValueError("The data identify no part of this A: it has one level. Choose another.")
@@ -60,10 +60,16 @@ def at_origin(model: Model, stratum: Any) -> list[tuple[Any, Curves]]:
 
 
 def transformation(
-    model: Model, y: Any, level: float | None, simultaneous: bool, seed: int, stratum: Any
+    model: Model,
+    y: Any,
+    level: float | None,
+    simultaneous: bool,
+    seed: int,
+    stratum: Any,
+    centred: bool = False,
 ) -> pd.DataFrame:
     tables, given = [], None if y is None else outcome_values(model, y)[0]
-    for label, curves in at_origin(model, stratum):
+    for label, curves in at_origin(model, stratum, centred):
         values = curves.levels.values[:-1] if given is None else given
         index = index_at(curves, values)
         columns = {"estimate": index.value}
@@ -126,7 +132,7 @@ def _errors(
     curves: Curves, index: Index, level: float, simultaneous: bool, seed: int
 ) -> tuple[Tensor, Tensor]:
     """The index's standard error, and the half-width of its interval."""
-    critical, covariance = queries.critical_value(level), curves.model.covariance
+    critical, covariance = intervals.critical_value(level, curves.model.df), curves.model.covariance
     if covariance is None:
         unknown = torch.full_like(index.value, torch.nan)
         return unknown, unknown
@@ -152,4 +158,4 @@ def _band_multipliers(curves: Curves, level: float, seed: int) -> Tensor:
                 if moves.extras is not None:
                     errors -= gamma[:, p:] @ moves.extras[part].mT
                 largest[rows][part, draws] = errors.abs_().mul_(precision[part, None]).amax(-1)
-    return largest.sort(1).values[:, min(BAND_DRAWS - 1, int(level * (BAND_DRAWS + 1)))]
+    return intervals.largest_error(largest, level, curves.model.df, generator)

@@ -12,7 +12,7 @@ from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
@@ -48,11 +48,11 @@ def quantiles(
 
     ``paired`` adds what the correlation of two quantiles needs.
     """
-    discrete, covariance = _is_discrete(model, method), model.covariance
-    coarse = _coarse_cells(model) if paired or not discrete else None
+    discrete, covariance = is_discrete(model, method), model.covariance
+    coarse = coarse_cells(model) if paired or not discrete else None
 
     def answer(curves: Curves) -> Columns:
-        curve = _Curve(
+        curve = QuantileCurve(
             curves, discrete, censored_cells(model, curves.baseline), q.expand(len(curves), -1)
         )
         cell = curves.cell_of(curve.target)
@@ -64,7 +64,7 @@ def quantiles(
             found[name], end = torch.full_like(curve.q, torch.nan), cell
             if covariance is not None and level is not None:
                 found[name], end = _Band(curve, covariance, cell).limit(
-                    side * queries.critical_value(level)
+                    side * intervals.critical_value(level, model.df)
                 )
             is_open = curves.levels.open_below if side > 0 else curves.levels.open_above
             found[f"{name} open"] = (end == (0 if side > 0 else len(curves.alpha))) & is_open
@@ -75,9 +75,7 @@ def quantiles(
 
     found = by_stratum(model, rows, answer)
     if not discrete and coarse is not None:
-        _warn_if_coarse(
-            found["held"][found["coarse"] & (found["estimate"] != found["held"])], model
-        )
+        warn_if_coarse(found["held"][found["coarse"] & (found["estimate"] != found["held"])], model)
     return found
 
 
@@ -98,7 +96,7 @@ def censored_cells(model: Model, baseline: Baseline) -> Tensor:
     return marks
 
 
-def _coarse_cells(model: Model) -> Tensor:
+def coarse_cells(model: Model) -> Tensor:
     """Marks the levels whose ties are so many that an interval could fall between two."""
     problem = model.problem
     if problem.weights is None and len(model.levels) == len(problem):
@@ -116,7 +114,7 @@ def _coarse_cells(model: Model) -> Tensor:
     return ((mass > _COARSE_ERRORS * error) | ((mass > error) & (mass > _COARSE_MASS))) & (ties > 2)
 
 
-def _warn_if_coarse(levels: Tensor, model: Model) -> None:
+def warn_if_coarse(levels: Tensor, model: Model) -> None:
     # Between a bin's edges there were outcomes, so interpolating is right.
     if len(levels) and model.bin_means is None:
         warn(
@@ -126,7 +124,7 @@ def _warn_if_coarse(levels: Tensor, model: Model) -> None:
         )
 
 
-def _is_discrete(model: Model, method: str | None) -> bool:
+def is_discrete(model: Model, method: str | None) -> bool:
     categorical = model.sample.labels is not None
     if method not in (None, *METHODS) or (categorical and method == "interpolated"):
         raise ValueError(
@@ -135,7 +133,7 @@ def _is_discrete(model: Model, method: str | None) -> bool:
     return categorical or method == "discrete"
 
 
-class _Curve(NamedTuple):
+class QuantileCurve(NamedTuple):
     """The quantile function: a line through (0, v[1]), a knot at each F[j], and (1, v[K])."""
 
     curves: Curves
@@ -166,6 +164,16 @@ class _Curve(NamedTuple):
         # A censored cell's mass is known to lie within its own interval.
         return torch.where(apart[cell], low.lerp(high, share), left.lerp(right, share))
 
+    def outermost(self, limit: Tensor, cell: Tensor, lower: bool) -> Tensor:
+        """A limit inside an interval's mass could be anywhere in it, so it moves to the end."""
+        starts, values = self.curves.baseline.starts, self.curves.levels.values[cell]
+        if starts is None:
+            return limit
+        wide = starts[cell].isfinite() & (starts[cell] < values)
+        return torch.where(
+            wide, limit.minimum(starts[cell]) if lower else limit.maximum(values), limit
+        )
+
     def _knot(self, edge: Tensor) -> Tensor:
         curves, count = self.curves, len(self.curves.alpha)
         below, above = self._ends((edge - 1).clamp(min=0))[1], self._ends(edge.clamp(max=count))[0]
@@ -188,22 +196,15 @@ class _Curve(NamedTuple):
 
 
 class _Band(NamedTuple):
-    curve: _Curve
+    curve: QuantileCurve
     covariance: Covariance
     cell: Tensor
 
     def limit(self, critical: float) -> tuple[Tensor, Tensor]:
         """The limit and its cell. Raising the CDF by a positive ``critical`` gives the lower."""
-        cell, curves = self._crossing(critical), self.curve.curves
+        cell = self._crossing(critical)
         below, above = (critical * self._errors(slice(None), j) for j in (cell - 1, cell))
-        limit, starts = self.curve.at(cell, below, above), curves.baseline.starts
-        if starts is None:
-            return limit, cell
-        # A limit inside an interval's mass could be anywhere in it, so take the outer end.
-        values = curves.levels.values[cell]
-        wide = starts[cell].isfinite() & (starts[cell] < values)
-        outer = limit.minimum(starts[cell]) if critical > 0 else limit.maximum(values)
-        return torch.where(wide, outer, limit), cell
+        return self.curve.outermost(self.curve.at(cell, below, above), cell, critical > 0), cell
 
     def _crossing(self, critical: float) -> Tensor:
         """The cell nearest the estimate in which the band passes q, searching ever further."""

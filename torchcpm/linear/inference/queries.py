@@ -1,8 +1,6 @@
 """Read the arguments of a prediction, and lay its results out as a long table."""
 
-import numbers
 from collections.abc import Mapping
-from statistics import NormalDist
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -94,8 +92,11 @@ def settings(
     )
 
 
-def origin(model: Model) -> Settings:
-    """The row with all predictors zero and no offset, at which the index is A itself."""
+def origin(model: Model, centred: bool = False) -> Settings:
+    """The row with no offset and all predictors zero, whose index is A; or the average row."""
+    if centred:
+        zeros = {k: torch.zeros_like(part.scaling.centre)[None] for k, part in model.parts.items()}
+        return Settings(zeros, model.gamma.new_zeros(1), pd.RangeIndex(1))
     columns = {
         k: part.whitened(torch.zeros_like(part.scaling.centre)[None])
         for k, part in model.parts.items()
@@ -156,18 +157,6 @@ def probabilities(model: Model, q: Any) -> Tensor:
     if not ((values >= 0) & (values <= 1)).all():
         raise ValueError("q must hold probabilities from 0 to 1. For the median, pass 0.5.")
     return values
-
-
-def critical_value(level: float) -> float:
-    if not (isinstance(level, numbers.Real) and 0 < level < 1):
-        raise ValueError(f"level is {level!r}. Use a fraction such as 0.95.")
-    return NormalDist().inv_cdf((1 + level) / 2)
-
-
-def symmetric_interval(estimate: Tensor, variance: Tensor, level: float) -> dict[str, Tensor]:
-    se = variance.clamp(min=0).sqrt()
-    reach = critical_value(level) * se
-    return {"estimate": estimate, "se": se, "lower": estimate - reach, "upper": estimate + reach}
 
 
 def long_table(

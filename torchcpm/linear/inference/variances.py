@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.random_rows import shift_of
 from torchcpm.links import link_key
 
@@ -87,7 +87,7 @@ def group_effects(model: Model, level: float) -> pd.DataFrame:
             own = each is grouping
             columns.append(each.whiten[:, every % len(each.whiten)] * own)
             codes.append(every // d * own)
-        found, unit = shift_of(model, columns, codes), _unit(model, model.gamma)
+        found, unit = shift_of(model, columns, codes), model.unit(model.gamma)
         estimate, slope = found["shift"][:, 0] * unit, found["shift slope"] * unit
         if "scale" in model.parts:
             slope[:, model.spans["scale"]] += estimate[:, None] * model.scale_centre
@@ -100,22 +100,16 @@ def group_effects(model: Model, level: float) -> pd.DataFrame:
             "effect": np.tile(grouping.effects, count),
         }
         tables.append(
-            queries.long_table(None, at, queries.symmetric_interval(estimate, variance, level))
+            queries.long_table(None, at, intervals.symmetric_interval(estimate, variance, level))
         )
     return pd.concat(tables, ignore_index=True)
-
-
-def _unit(model: Model, gamma: Tensor) -> Tensor | float:
-    return (
-        (model.scale_centre @ gamma[model.spans["scale"]]).exp() if "scale" in model.parts else 1.0
-    )
 
 
 def _raw_roots(model: Model, gamma: Tensor) -> list[Tensor]:
     """For each factor, a root of the covariance of its raw columns' effects."""
     assert model.problem.random is not None
     pairs = zip(model.groupings, model.problem.random.roots(gamma), strict=True)
-    return [each.whiten.T @ root * _unit(model, gamma) for each, root in pairs]
+    return [each.whiten.T @ root * model.unit(gamma) for each, root in pairs]
 
 
 def _with_covariance(model: Model, function: Callable[[Tensor], Tensor]) -> tuple[Tensor, Tensor]:
@@ -126,7 +120,7 @@ def _with_covariance(model: Model, function: Callable[[Tensor], Tensor]) -> tupl
 
 def _sd(model: Model, row: Callable[[Tensor], Tensor], groups: int, level: float) -> Line:
     """The norm of ``row``. Its interval is Wald's for log(variance + c), so it can reach zero."""
-    (values, covariance), z = _with_covariance(model, row), queries.critical_value(level)
+    (values, covariance), z = _with_covariance(model, row), intervals.critical_value(level)
     sd = float(values.norm())
     if not sd:
         # The likelihood falls away from the boundary as a parabola in the standard deviation.
@@ -149,7 +143,7 @@ def _correlation(model: Model, rows: Callable[[Tensor], Tensor], level: float) -
     if not abs(r) < 1 - 1e-9:
         return r if math.isnan(r) else math.copysign(1, r), math.nan, -1.0, 1.0
     se = math.sqrt(variance)
-    reach = queries.critical_value(level) * se / (1 - r * r)
+    reach = intervals.critical_value(level) * se / (1 - r * r)
     return r, se, math.tanh(math.atanh(r) - reach), math.tanh(math.atanh(r) + reach)
 
 
