@@ -1,22 +1,78 @@
-"""Differences between two settings of the predictors, a minus b, with intervals."""
+"""Tables and tests of the difference between two settings of the predictors, a minus b."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.backend import bounded_blocks
-from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import means, queries
-from torchcpm.linear.inference.answers import Columns, by_stratum
-from torchcpm.linear.inference.curves import Curves
-from torchcpm.linear.inference.probabilities import density, index_at, outcome_values
+from torchcpm.linear.inference import differences, intervals, means, queries, typical
+from torchcpm.linear.inference.answers import Columns
+from torchcpm.linear.inference.differences import Difference, joint_covariances, logged
+from torchcpm.linear.inference.hypotheses import chi_square_table, quadratic_form
 from torchcpm.linear.inference.quantiles import quantiles
 from torchcpm.linear.inference.queries import Settings
 from torchcpm.linear.inference.random_rows import correlated
+from torchcpm.linear.solver.cutpoint_system import white_noise
+
+_MOST_JOINT, _MOST_NUMBERS, _DRAWS = 2000, 2**28, 20_000
+
+
+class Quantity(NamedTuple):
+    """What is compared or averaged: ``of`` names the method that predicts it."""
+
+    of: str
+    at: Any = None
+    method: str | None = None
+
+    @classmethod
+    def read(cls, of: str, at: Any, method: str | None, other: str | None) -> "Quantity":
+        """``other`` is the one further quantity that the caller knows."""
+        if method is not None and of not in ("quantile", "median"):
+            raise ValueError(f"method={method!r} is for of='quantile'. Leave it out for {of!r}.")
+        alone = ["mean", "median", *([other] if other else [])]
+        if of in ("median", "quantile") and at is None:
+            return cls("quantile", 0.5, method)
+        if of in ("trimmed_mean", "restricted_mean") or of in (
+            alone if at is None else ("cdf", "exceedance", "quantile")
+        ):
+            return cls(of, at, method)
+        raise ValueError(
+            f"of={of!r} with at={at!r} is not a contrast or an average. Use "
+            f"{' or '.join(map(repr, alone))} alone, 'cdf' or 'exceedance' with at=y, 'quantile' "
+            "with at=q, 'trimmed_mean' or 'restricted_mean'."
+        )
+
+    @property
+    def mean_kind(self) -> means.Kind:
+        if self.of == "trimmed_mean":
+            return partial(means.trimmed_mean, bounds=self.at)
+        return (
+            means.whole_mean if self.of == "mean" else partial(means.restricted_mean, tau=self.at)
+        )
+
+
+class Sides(NamedTuple):
+    """``held`` says at which values any missing predictors were held."""
+
+    a: Settings
+    b: Settings
+    held: str = ""
+
+    @classmethod
+    def read(
+        cls, model: Model, a: Any, b: Any, offsets: tuple[Any, Any], pairs: dict[str, Any]
+    ) -> "Sides":
+        pairs = {k: (v, v) if isinstance(v, str) else v for k, v in pairs.items()}
+        sides, held = [], {}
+        for side, (name, rows) in enumerate({"a": a, "b": b}.items()):
+            rows, filled = typical.completed(model, rows, pairs)
+            held.update(filled)
+            arrays = {k: v[side] for k, v in pairs.items()}
+            sides.append(queries.settings(model, rows, offsets[side], name, **arrays))
+        return cls(*paired(*sides), typical.described(held))
 
 
 def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
@@ -30,162 +86,153 @@ def paired(a: Settings, b: Settings) -> tuple[Settings, Settings]:
 
 
 def contrast(
-    model: Model, a: Settings, b: Settings, of: str, at: Any, level: float, method: str | None
+    model: Model,
+    sides: Sides,
+    quantity: Quantity,
+    level: float,
+    ratio: bool = False,
+    simultaneous: bool = False,
+    seed: int = 0,
 ) -> pd.DataFrame:
-    if method is not None and of != "quantile":
-        raise ValueError(f"method={method!r} is for of='quantile'. Leave it out for {of!r}.")
-    match of:
-        case "linear" if at is None:
-            return _linear(model, a, b, level)
-        case "mean" if at is None:
-            return _mean(model, means.whole_mean, a, b, level)
-        case "trimmed_mean":
-            return _mean(model, partial(means.trimmed_mean, bounds=at), a, b, level)
-        case "restricted_mean":
-            return _mean(model, partial(means.restricted_mean, tau=at), a, b, level)
-        case "exceedance" if at is not None:
-            return _exceedance(model, a, b, at, level)
-        case "quantile":
-            return _quantile(model, a, b, 0.5 if at is None else at, level, method)
-    raise ValueError(
-        f"of={of!r} with at={at!r} is not a contrast. Use 'linear' or 'mean' alone, 'exceedance' "
-        "with at=y, 'quantile' with at=q, 'trimmed_mean' or 'restricted_mean'."
-    )
+    if quantity.of == "quantile":
+        table = _quantile(model, sides, quantity, level, ratio, simultaneous)
+    else:
+        found = _difference(model, sides, quantity, ratio)
+        multiple = _family_multiple(model, found, level, seed) if simultaneous else None
+        columns = difference_columns(model, found, quantity.of, level, ratio, multiple)
+        table = queries.long_table(sides.a.labels, found.at or {}, columns)
+    if ratio and quantity.of == "linear":
+        if not intervals.meaning_of(model.link)[2]:
+            raise ValueError(
+                f"ratio=True: under the {model.link.name} link a shift is no ratio. Take the "
+                "ratio of 'exceedance', 'mean' or 'median', or fit with logit or cloglog."
+            )
+        table = intervals.as_ratios(table, model.link).drop(columns="se")
+    return table.assign(held=sides.held) if sides.held else table
 
 
-def _linear(model: Model, a: Settings, b: Settings, level: float) -> pd.DataFrame:
-    differing = [
-        name for name in model.further if not torch.allclose(a.columns[name], b.columns[name])
-    ]
-    if a.strata is not None and b.strata is not None and not torch.equal(a.strata, b.strata):
-        differing.append("strata")
-    if differing:
-        raise ValueError(
-            f"a and b differ in their {differing[0]} predictors, so their difference changes along "
-            "the outcome. Contrast 'exceedance' or 'quantile', or see varying_effect()."
-        )
-    covariance = model.gamma_covariance
-    if model.covariance is not None and ("shift" in a.columns or "shift" in b.columns):
-        covariance = model.covariance.gamma
-    estimate, gradient = a.eta - b.eta, a.eta.new_zeros(len(a.eta), len(covariance))
-    gradient[:, model.spans["location"]] = a.z - b.z
-    for side, sign in ((a, 1), (b, -1)):
-        if "shift" in side.columns:
-            gradient += sign * side.columns["shift slope"][:, : len(covariance)]
-    if "scale" in model.parts:
-        # On the link's scale, a shift counts in units of the rows' own spread.
-        u, span = a.columns["scale"], model.spans["scale"]
-        rate = torch.exp(-u @ model.gamma[span])
-        gradient[:, span] -= estimate[:, None] * u
-        estimate, gradient = estimate * rate, gradient * rate[:, None]
-    variance = ((gradient @ covariance) * gradient).sum(1)
-    return queries.long_table(a.labels, {}, queries.symmetric_interval(estimate, variance, level))
+def difference_columns(
+    model: Model,
+    found: Difference,
+    of: str,
+    level: float,
+    ratio: bool,
+    multiple: float | None = None,
+) -> Columns:
+    """``multiple`` replaces the errors that the limits lie from the estimate."""
+    columns = intervals.symmetric_interval(found.estimate, found.variance, level, model.df)
+    if multiple is not None:
+        reach = multiple * columns["se"]
+        columns.update(lower=found.estimate - reach, upper=found.estimate + reach)
+    p = intervals.two_sided_p(found.estimate / columns["se"], model.df)
+    if ratio and of != "linear":
+        columns = {name: each.exp() for name, each in columns.items() if name != "se"}
+    elif of in ("cdf", "exceedance"):
+        columns.update(lower=columns["lower"].clamp(min=-1), upper=columns["upper"].clamp(max=1))
+    return {**columns, **({} if found.censored is None else {"censored": found.censored}), "p": p}
 
 
-def _mean(model: Model, kind: means.Kind, a: Settings, b: Settings, level: float) -> pd.DataFrame:
-    covariance, averages = model.covariance, {}
-
-    def answer(curves: Curves) -> Columns:
-        if curves.baseline.first not in averages:
-            averages[curves.baseline.first] = kind(model, curves.baseline)
-        mean, by_index = averages[curves.baseline.first].at(curves)
-        assert by_index is not None
-        return dict(zip(("mean", "h", "d"), (mean, *curves.gradient(by_index)), strict=True))
-
-    estimate, variance = torch.empty_like(a.eta), torch.full_like(a.eta, torch.nan)
-    width = (len(model.levels) if covariance is None else covariance.width) * (
-        1 + len(model.gamma) - a.z.shape[1]
-    )
-    for rows in bounded_blocks(len(a.eta), width, model.device):
-        one, two = (
-            by_stratum(model, side.take(rows)._replace(labels=a.labels[rows]), answer)
-            for side in (a, b)
-        )
-        estimate[rows] = one["mean"] - two["mean"]
-        if covariance is not None:
-            h = (one["h"] - two["h"]).nan_to_num()
-            own = (covariance.times(h) * h).sum(1)
-            variance[rows] = covariance.combine(own, h @ covariance.cross.T, one["d"] - two["d"])
-    return queries.long_table(a.labels, {}, queries.symmetric_interval(estimate, variance, level))
+def joint_test(model: Model, sides: Sides, quantity: Quantity) -> pd.Series:
+    if quantity.of == "quantile":
+        raise ValueError("Quantiles have no covariance here, so no joint test. Test 'linear'.")
+    found = _difference(model, sides, quantity, False)
+    if found.censored is not None and found.censored.any():
+        raise ValueError("at: the data do not tell these probabilities. Stay within the levels.")
+    chi2, count = torch.nan, found.estimate.numel()
+    if model.covariance is not None:
+        z, values, vectors = _spectrum(model, found)
+        if not len(z):
+            raise ValueError("a and b do not differ in anything that the model uses. Change one.")
+        count, chi2 = len(values), quadratic_form(model, z @ vectors, values.diag())
+    return chi_square_table(model, {"contrast": (chi2, count)}).iloc[0].rename(None)
 
 
-def _exceedance(model: Model, a: Settings, b: Settings, y: Any, level: float) -> pd.DataFrame:
-    values, written = outcome_values(model, y)
+def _difference(model: Model, sides: Sides, quantity: Quantity, ratio: bool) -> Difference:
+    (a, b, _), (of, at, _) = sides, quantity
+    if of == "linear":
+        return differences.of_linear(model, a, b)
+    if of in ("cdf", "exceedance"):
+        return differences.of_probability(model, a, b, at, of == "exceedance", ratio)
+    return differences.of_mean(model, quantity.mean_kind, a, b, ratio)
 
-    def answer(curves: Curves) -> Columns:
-        index = index_at(curves, values)
-        moves = curves.linearised(index.cutpoint)
-        return {
-            "estimate": model.link.sf(index.value),
-            "slope": density(model, index.value) * moves.slope,
-            "cutpoint": moves.cutpoint.expand_as(index.value),
-            "direction": moves.direction(),
-            "censored": index.censored,
-        }
 
-    one, two = by_stratum(model, a, answer), by_stratum(model, b, answer)
-    estimate, covariance = one["estimate"] - two["estimate"], model.covariance
-    variance = torch.full_like(estimate, torch.nan)
-    if covariance is not None:
-        first, second, joint = joint_covariances(covariance, one, two)
-        g, h = one["slope"], two["slope"]
-        variance = g * g * first + h * h * second - 2 * g * h * joint
-    columns = queries.symmetric_interval(estimate, variance, level)
-    columns.update(lower=columns["lower"].clamp(min=-1), upper=columns["upper"].clamp(max=1))
-    return queries.long_table(
-        a.labels, {"y": written}, {**columns, "censored": one["censored"] | two["censored"]}
+def _spectrum(model: Model, found: Difference) -> tuple[Tensor, Tensor, Tensor]:
+    """The z of the contrasts that vary, and their correlation's eigenvalues and vectors.
+
+    Contrasts that follow from the others add nothing, so their directions are left out.
+    """
+    count = found.estimate.numel()
+    if count > _MOST_JOINT or count * len(model.levels) > _MOST_NUMBERS:
+        raise ValueError(f"{count:,} contrasts are too many to treat jointly. Pass fewer rows.")
+    covariance = found.covariance()
+    se = covariance.diagonal().sqrt()
+    kept = se > 1e-10 * se.nan_to_num(0).max()
+    values, vectors = torch.linalg.eigh((covariance / se / se[:, None])[kept][:, kept])
+    real = values > 1e-9 * len(values)
+    return (found.estimate.flatten() / se)[kept], values[real], vectors[:, real]
+
+
+def _family_multiple(model: Model, found: Difference, level: float, seed: int) -> float:
+    least = intervals.critical_value(level, model.df)
+    if model.covariance is None or not (found.variance > 0).any():
+        return least
+    _, values, vectors = _spectrum(model, found)
+    generator = torch.Generator(model.device).manual_seed(seed)
+    errors = white_noise(_DRAWS, len(values), generator) @ (vectors * values.sqrt()).T
+    return max(
+        least, float(intervals.largest_error(errors.abs().amax(1), level, model.df, generator))
     )
 
 
 def _quantile(
-    model: Model, a: Settings, b: Settings, q: Any, level: float, method: str | None
+    model: Model, sides: Sides, quantity: Quantity, level: float, ratio: bool, simultaneous: bool
 ) -> pd.DataFrame:
-    """Combines each quantile's own lopsided interval, so no density has to be estimated.
-
-    This is the method of variance estimates recovery. The two quantiles are correlated as the
-    two values of the CDF from which they are read.
-    """
-    if model.sample.labels is not None:
-        raise ValueError("Ordered categories cannot be subtracted. Contrast 'exceedance' instead.")
-    q = queries.probabilities(model, q)
-    one, two = (quantiles(model, side, q, level, method, paired=True) for side in (a, b))
-    estimate = one["estimate"].double() - two["estimate"]
-    correlation = torch.full_like(estimate, torch.nan)
+    """The two quantiles are correlated as the two values of the CDF from which they are read."""
+    q, method = queries.probabilities(model, quantity.at), quantity.method
+    intervals.critical_value(level)
+    # Sidak's level holds for any correlation among normal errors.
+    level = level ** (1 / max(1, len(q) * len(sides.a.eta))) if simultaneous else level
+    one, two = (quantiles(model, side, q, level, method, paired=True) for side in sides[:2])
+    correlation = torch.full_like(one["estimate"], torch.nan, dtype=torch.float64)
     if model.covariance is not None:
         first, second, joint = joint_covariances(model.covariance, one, two)
         correlation = (joint / (first * second).sqrt()).clamp(-1, 1)
     if method == "discrete":
         # Errors that move in whole steps do not cancel, so the two reaches add.
         correlation = correlation.masked_fill(one["coarse"] | two["coarse"], -1)
+    columns = quantile_difference(model, one, two, correlation, level, ratio)
+    return queries.long_table(sides.a.labels, {"q": q.cpu().numpy()}, columns)
+
+
+def quantile_difference(
+    model: Model, one: Columns, two: Columns, correlation: Tensor, level: float, ratio: bool
+) -> Columns:
+    """Combines each quantile's own lopsided interval, so no density has to be estimated.
+
+    This is the method of variance estimates recovery.
+    """
+    if model.sample.labels is not None:
+        raise ValueError("Ordered categories cannot be subtracted. Contrast 'exceedance' instead.")
+    estimate = (
+        logged(one["estimate"].double(), ratio)[0] - logged(two["estimate"].double(), ratio)[0]
+    )
+
+    def distance(side: Columns, limit: str) -> Tensor:
+        far = side[limit].double()
+        return (far.clamp(min=1e-300) / side["estimate"]).log() if ratio else far - side["estimate"]
 
     def reach(own: str, other: str) -> Tensor:
-        u, v = (one[own] - one["estimate"]).abs(), (two[other] - two["estimate"]).abs()
+        u, v = distance(one, own).abs(), distance(two, other).abs()
         combined = (u * u + v * v - 2 * correlation * u * v).clamp(min=0).sqrt()
         # A limit in a censored end could lie anywhere beyond it.
         endless = one[f"{own} open"] | two[f"{other} open"]
         return combined.masked_fill(endless & ~combined.isnan(), torch.inf)
 
-    columns = {
-        "estimate": estimate,
-        "lower": estimate - reach("lower", "upper"),
-        "upper": estimate + reach("upper", "lower"),
+    down, up = reach("lower", "upper"), reach("upper", "lower")
+    limits = {"estimate": estimate, "lower": estimate - down, "upper": estimate + up}
+    z = intervals.critical_value(level, model.df) * estimate / torch.where(estimate > 0, down, up)
+    return {
+        **{name: each.exp() if ratio else each for name, each in limits.items()},
         "censored": one["censored"] | two["censored"],
+        "p": intervals.two_sided_p(z.masked_fill(estimate == 0, 0), model.df),
     }
-    return queries.long_table(a.labels, {"q": q.cpu().numpy()}, columns)
-
-
-def joint_covariances(
-    covariance: Covariance, one: Columns, two: Columns
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Of alpha[cutpoint] - direction gamma: on each side, and between the two."""
-    (j, d), (k, e) = ((side["cutpoint"], side["direction"]) for side in (one, two))
-    joint, apart = covariance.variances(j), (j != k).nonzero(as_tuple=True)
-    distinct, place = j[apart].unique(return_inverse=True)
-    for block in bounded_blocks(len(distinct), covariance.width, j.device) if len(distinct) else ():
-        own = (place >= block.start) & (place < block.stop)
-        at = tuple(each[own] for each in apart)
-        joint[at] = covariance.rows(distinct[block])[place[own] - block.start, k[at]]
-    cross_j, cross_k = covariance.cross.T[j], covariance.cross.T[k]
-    joint = joint + ((d @ covariance.gamma - cross_j) * e - cross_k * d).sum(-1)
-    first = covariance.combine(covariance.variances(j), cross_j, -d)
-    return first, covariance.combine(covariance.variances(k), cross_k, -e), joint

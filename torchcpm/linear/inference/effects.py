@@ -5,14 +5,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy.special import ndtr
 
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
-from torchcpm.linear.inference import contrasts, queries, typical
-from torchcpm.linear.inference.summary import MEANINGS
-from torchcpm.links import link_key
+from torchcpm.linear.inference import contrasts, typical
+from torchcpm.linear.inference.intervals import as_ratios
 
 _COLUMNS = ["predictor", "from", "to", "measure", "estimate", "lower", "upper", "p", "held"]
 
@@ -33,23 +31,18 @@ def effects(
             f"The effect of {listed(changing)} changes along the outcome, so it has no one ratio "
             "and is left out. Use contrast() of 'exceedance' or 'quantile', or varying_effect()."
         )
-    _, measure, sign = MEANINGS.get(link_key(model.link), ("", None, 0))
     scale = _variable_sets(model.parts["scale"]) if "scale" in model.parts else []
     lines = []
     for name in (name for name in known if name not in further):
         reference, *others = _values(model, name, ranges)
         rows = base.loc[[0] * (1 + len(others))].assign(**{name: [reference, *others]})
-        a, b = (queries.settings(model, each, 0) for each in (rows[1:], rows[:1]))
-        table = contrasts.contrast(model, *contrasts.paired(a, b), "linear", None, level, None)
-        p, ends = (
-            2 * ndtr(-abs(table["estimate"] / table["se"])),
-            table[["estimate", "lower", "upper"]],
-        )
-        ends = np.exp(sign * ends.iloc[:, [0, *[1, 2][::sign]]]) if sign else ends
+        sides = contrasts.Sides.read(model, rows[1:], rows[:1], (0, 0), {})
+        table = contrasts.contrast(model, sides, contrasts.Quantity("linear"), level)
+        ratios = as_ratios(table, model.link)[_COLUMNS[3:-1]]
         partners = set().union(*(t for t in terms if name in t), *scale) - {name}
-        held = ", ".join(f"{k} = {listed([base[k].iloc[0]])}" for k in base if k in partners)
-        for other, numbers, own in zip(others, ends.to_numpy(), p, strict=True):
-            lines.append((name, reference, other, measure or "shift", *numbers, own, held))
+        held = typical.described({k: base[k].iloc[0] for k in base if k in partners})
+        for other, own in zip(others, ratios.to_numpy(), strict=True):
+            lines.append((name, reference, other, *own, held))
     table = pd.DataFrame(lines, columns=_COLUMNS, dtype=object).set_index("predictor")
     return table.astype(dict.fromkeys(["estimate", "lower", "upper", "p"], float))
 

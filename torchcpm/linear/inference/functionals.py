@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 from torchcpm.inputs.arrays import as_finite_vector
 from torchcpm.inputs.messages import listed
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference.differences import covariance_of
 from torchcpm.linear.inference.probabilities import at_origin, index_at, outcome_values
 
 
@@ -41,15 +42,9 @@ def joint(
         names.extend(f"A({value})" for value in written)
     by_index, (coefficients, jacobian) = torch.cat(weights), model.coefficients
     estimate = torch.cat([coefficients, by_index @ curves.index(curves.every)[0]])
-    matrix, covariance = estimate.new_full((len(names),) * 2, torch.nan), model.covariance
-    if covariance is not None:
-        H, by_gamma = curves.gradient(by_index)
-        jacobian = pad(jacobian, (0, by_gamma.shape[1] - jacobian.shape[1]))
-        by_cutpoint, by_gamma = pad(H, (0, 0, len(jacobian), 0)), torch.cat([jacobian, by_gamma])
-        mixed = by_gamma @ covariance.cross @ by_cutpoint.T
-        matrix = by_gamma @ covariance.gamma @ by_gamma.T + mixed + mixed.T
-        matrix[len(jacobian) :, len(jacobian) :] += covariance.times(H) @ H.T
-        matrix = (matrix + matrix.T) / 2
+    H, by_gamma = curves.gradient(by_index)
+    jacobian = pad(jacobian, (0, by_gamma.shape[1] - jacobian.shape[1]))
+    matrix = covariance_of(model, pad(H, (0, 0, len(jacobian), 0)), torch.cat([jacobian, by_gamma]))
     return (
         pd.Series(estimate.cpu().numpy(), index=names, name="estimate"),
         pd.DataFrame(matrix.cpu().numpy(), index=names, columns=names),
@@ -81,7 +76,7 @@ def varying_effect(model: Model, name: str, level: float, stratum: Any) -> pd.Da
         at["y"] = queries.shown(model, curves.levels.values[:-1])
         tables.append(
             queries.long_table(
-                None, at, queries.symmetric_interval(weights @ values, variance, level)
+                None, at, intervals.symmetric_interval(weights @ values, variance, level, model.df)
             )
         )
     return pd.concat(tables, ignore_index=True)

@@ -6,10 +6,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import queries
+from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
-from torchcpm.linear.inference.contrasts import joint_covariances
 from torchcpm.linear.inference.curves import Curves
+from torchcpm.linear.inference.differences import joint_covariances
 from torchcpm.linear.inference.probabilities import density
 from torchcpm.linear.inference.quantiles import censored_cells
 from torchcpm.linear.inference.queries import Settings
@@ -64,12 +64,9 @@ def _masses(curves: Curves, level: float | None) -> Columns:
         own = {"cutpoint": moves.cutpoint.expand_as(mass), "direction": moves.direction()}
         return density(model, z[:, part]) * moves.slope, own
 
-    se = torch.full_like(mass, torch.nan)
+    variance = torch.full_like(mass, torch.nan)
     if model.covariance is not None:
         (g, low), (h, high) = side(slice(-1)), side(slice(1, None))
         first, second, joint = joint_covariances(model.covariance, low, high)
-        se = (g * g * first + h * h * second - 2 * g * h * joint).clamp(min=0).sqrt()
-    odds = mass.logit(1e-16)
-    reach = queries.critical_value(level) * se / (odds.sigmoid() * (-odds).sigmoid())
-    lower, upper = (odds - reach).sigmoid().minimum(mass), (odds + reach).sigmoid().maximum(mass)
-    return {"estimate": mass, "se": se, "lower": lower, "upper": upper}
+        variance = g * g * first + h * h * second - 2 * g * h * joint
+    return intervals.probability_interval(mass, variance, level, model.df)
