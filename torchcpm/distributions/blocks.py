@@ -1,6 +1,5 @@
 """Evaluate functions of eta that cost O(K) each, in neither rows x K time nor memory."""
 
-import math
 from collections.abc import Callable
 from functools import partial
 
@@ -9,9 +8,8 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchcpm.backend import bounded_blocks, is_traced
+from torchcpm.distributions.panels import NODES, node_weights, unit_nodes
 
-# On unit-width panels, 20 Chebyshev nodes reproduce every built-in link to about 1e-12.
-_NODES = 20
 _DIRECT_ENTRIES = 2**22
 
 
@@ -54,17 +52,14 @@ def map_smooth(
 
     if is_traced():
         return direct(eta, columns)
-    if len(eta) * width <= _DIRECT_ENTRIES or width <= _NODES or not eta.isfinite().all():
+    if len(eta) * width <= _DIRECT_ENTRIES or width <= NODES or not eta.isfinite().all():
         return map_rows(direct, width, eta, columns)
     floors, order = eta.detach().floor().sort()
     starts, counts = floors.unique_consecutive(return_counts=True)
-    angles = torch.arange(0.5, _NODES, dtype=eta.dtype, device=eta.device) * (math.pi / _NODES)
-    nodes = angles.cos()
-    to_coefficients = torch.linalg.inv(_chebyshev(nodes))
 
     def interpolated(eta: Tensor, columns: Tensor | None, start: Tensor) -> Tensor:
-        values = map_rows(table, width, start + (nodes + 1) / 2)
-        weights = _chebyshev(2 * (eta - start) - 1) @ to_coefficients
+        values = map_rows(table, width, start + unit_nodes(eta))
+        weights = node_weights(eta - start)
         if columns is None:
             return weights @ values
         return (weights[:, None, :] * values.T[columns]).sum(-1)
@@ -72,15 +67,8 @@ def map_smooth(
     parts = []
     for start, rows in zip(starts, order.split(counts.tolist()), strict=True):
         arguments = eta[rows], None if columns is None else columns[rows]
-        if len(rows) <= _NODES:
+        if len(rows) <= NODES:
             parts.append(recomputed(partial(map_rows, direct, width), *arguments))
         else:
             parts.append(recomputed(interpolated, *arguments, start))
     return torch.cat(parts)[order.argsort()]
-
-
-def _chebyshev(x: Tensor) -> Tensor:
-    terms = [torch.ones_like(x), x]
-    while len(terms) < _NODES:
-        terms.append(2 * x * terms[-1] - terms[-2])
-    return torch.stack(terms, -1)

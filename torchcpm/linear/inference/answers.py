@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import pandas as pd
 import torch
 from torch import Tensor
 
@@ -24,16 +25,7 @@ def by_stratum(
 ) -> Columns:
     """Join the answers (n, ...) of each stratum's rows. One with a single level has none."""
     every, device = torch.arange(len(rows.eta), device=model.device), model.device
-    groups: list[tuple[int, Tensor | slice]] = [(0, EVERY)]
-    if rows.strata is not None and len(every):
-        present, counts = rows.strata.unique(return_counts=True)
-        groups = list(
-            zip(
-                present.tolist(),
-                rows.strata.argsort(stable=True).split(counts.tolist()),
-                strict=True,
-            )
-        )
+    groups = strata_of(rows)
     found, crossed = [], torch.zeros_like(every, dtype=torch.bool)
     for stratum, own in groups:
         baseline = model.baseline(stratum)
@@ -41,13 +33,8 @@ def by_stratum(
             curves = curves_of(model, baseline, rows.take(own))
             found.append((own, answer(curves)))
             crossed[own] = curves.crossed
-    if warns and model.problem.shapes and crossed.any():
-        labels = rows.labels[crossed.cpu().numpy()]
-        warn(
-            f"The fitted CDF crosses itself for {counted(len(labels), 'row')} (row "
-            f"{listed(labels, 3)}), so it is held level where it would fall. The model does not "
-            "suit these rows: merge levels, or drop a nominal or varying term."
-        )
+    if warns and model.problem.shapes:
+        warn_of_crossing(rows.labels[crossed.cpu().numpy()])
     if not found:
         raise ValueError(
             "The data identify no part of these rows' distribution: their stratum has a single "
@@ -64,3 +51,21 @@ def by_stratum(
         for own, columns in found:
             joined[name][own] = columns[name]
     return joined
+
+
+def strata_of(rows: Settings) -> list[tuple[int, Tensor | slice]]:
+    """Each stratum that is present, with its rows."""
+    if rows.strata is None or not len(rows.strata):
+        return [(0, EVERY)]
+    present, counts = rows.strata.unique(return_counts=True)
+    own = rows.strata.argsort(stable=True).split(counts.tolist())
+    return list(zip(present.tolist(), own, strict=True))
+
+
+def warn_of_crossing(labels: pd.Index) -> None:
+    if len(labels):
+        warn(
+            f"The fitted CDF crosses itself for {counted(len(labels), 'row')} (row "
+            f"{listed(labels, 3)}), so it is held level where it would fall. The model does not "
+            "suit these rows: merge levels, or drop a nominal or varying term."
+        )

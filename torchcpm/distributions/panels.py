@@ -1,0 +1,80 @@
+"""Interpolate a smooth function of one number from Chebyshev nodes, a panel at a time."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+# On panels of width 1, 20 nodes reproduce every built-in link to about 1e-12; of width 2, 1e-10.
+NODES = 20
+
+
+def unit_nodes(like: Tensor) -> Tensor:
+    """The nodes of a panel from 0 to 1."""
+    angles = torch.arange(0.5, NODES, dtype=like.dtype, device=like.device) * (math.pi / NODES)
+    return (angles.cos() + 1) / 2
+
+
+def node_weights(x: Tensor) -> Tensor:
+    """(n, NODES): what each node's value counts at points x (n,) between 0 and 1."""
+    return _chebyshev(2 * x - 1) @ torch.linalg.inv(_chebyshev(2 * unit_nodes(x) - 1))
+
+
+class Panels(NamedTuple):
+    """Few ``nodes`` that stand in for many increasing points. A sparse panel keeps its points.
+
+    ``runs`` pairs each stretch of points with its nodes and, if interpolated, its panel's start.
+    """
+
+    points: Tensor
+    nodes: Tensor
+    width: float
+    runs: list[tuple[slice, slice, float | None]]
+
+    @classmethod
+    def over(cls, points: Tensor, width: float) -> "Panels":
+        floors, counts = (points / width).floor().unique_consecutive(return_counts=True)
+        full = counts > NODES
+        starts, stops = (counts.cumsum(0) - counts)[full].tolist(), counts.cumsum(0)[full].tolist()
+        runs: list[tuple[slice, slice, float | None]] = []
+        nodes, done, used = [], 0, 0
+        for start, stop, floor in zip(
+            [*starts, len(points)], [*stops, None], [*floors[full].tolist(), 0], strict=True
+        ):
+            runs.append((slice(done, start), slice(used, used + start - done), None))
+            nodes.append(points[done:start])
+            used += start - done
+            if stop is not None:
+                runs.append((slice(start, stop), slice(used, used + NODES), floor))
+                nodes.append((floor + unit_nodes(points)) * width)
+                done, used = stop, used + NODES
+        return cls(points, torch.cat(nodes), width, runs)
+
+    def spread(self, by_node: Tensor) -> Tensor:
+        """Values (..., nodes) at the points."""
+        parts = [
+            by_node[..., nodes]
+            if floor is None
+            else by_node[..., nodes] @ self._weights(own, floor).T
+            for own, nodes, floor in self.runs
+        ]
+        return torch.cat(parts, -1)
+
+    def gather(self, by_point: Tensor) -> Tensor:
+        """The transpose of :meth:`spread`: weights (..., points) moved to the nodes."""
+        parts = [
+            by_point[..., own] if floor is None else by_point[..., own] @ self._weights(own, floor)
+            for own, _, floor in self.runs
+        ]
+        return torch.cat(parts, -1)
+
+    def _weights(self, own: slice, floor: float) -> Tensor:
+        return node_weights(self.points[own] / self.width - floor)
+
+
+def _chebyshev(x: Tensor) -> Tensor:
+    terms = [torch.ones_like(x), x]
+    while len(terms) < NODES:
+        terms.append(2 * x * terms[-1] - terms[-2])
+    return torch.stack(terms).T
