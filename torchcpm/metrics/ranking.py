@@ -23,18 +23,26 @@ def concordance(predicted: Any, y: Any, weights: Any = None) -> Tensor:
         0.5
     """
     rows = Rows.read(y, weights, predicted)
-    ranks = rows.values(predicted, "predicted").detach().unique(return_inverse=True)[1]
-    low, high = ends(rows.y)
+    wrong, pairs = discordant_pairs(
+        rows.values(predicted, "predicted").detach(), *ends(rows.y), rows.weights
+    )
+    if not pairs > 0:
+        raise ValueError("y: no two outcomes are known to differ, so there is nothing to order.")
+    return 1 - wrong / pairs
+
+
+def discordant_pairs(
+    predicted: Tensor, low: Tensor, high: Tensor, weights: Tensor
+) -> tuple[Tensor, Tensor]:
+    """The weight of the pairs ordered wrongly, with half the tied; and of all in a known order."""
+    ranks = predicted.unique(return_inverse=True)[1]
     points = torch.stack([low, high]).unique(return_inverse=True)[1]
     # A lower end is excluded unless the value is exact, so it lies just after its point.
     starts = 2 * points[0] + (low < high)
     order = argsort(starts)
     first_later = torch.searchsorted(starts[order], 2 * points[1], right=True)
-    later, lower, tied = _compare_with_later(ranks[order], rows.weights[order], first_later, ranks)
-    pairs = rows.weights @ later
-    if not pairs > 0:
-        raise ValueError("y: no two outcomes are known to differ, so there is nothing to order.")
-    return 1 - rows.weights @ (lower + tied / 2) / pairs
+    later, lower, tied = _compare_with_later(ranks[order], weights[order], first_later, ranks)
+    return weights @ (lower + tied / 2), weights @ later
 
 
 def _compare_with_later(

@@ -1,0 +1,98 @@
+"""validate(), the calibration plot, and what a summary shows."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import torchcpm
+from tests.linear.wider_models import fit_with, study
+from tests.support import REFERENCE, censor, close, simulate
+from torchcpm import metrics, plots
+
+QUAKES = pd.read_csv(REFERENCE / "quakes.csv")[:120].assign(
+    grade=lambda d: np.digitize(d["stations"], [15, 20, 30, 50]), deep=lambda d: d["depth"] > 300
+)
+FORMULA = "grade ~ rcs(mag, [4.2, 4.6, 5.2]) * deep + rcs(long, [170, 181, 184])"
+
+
+def test_the_indices_and_the_overall_tests_match_rms():
+    fit = torchcpm.fit_formula(FORMULA, QUAKES)
+    table = fit.validate(150, at=2)
+    # lrm, validate(B = 1000, kint = 3) and anova of rms 6.5, whose Dxy bins the predictions.
+    close(table["apparent"][["R2", "Brier score"]], [0.760081, 0.073505], 1e-6)
+    close(table["corrected"][1:4], [0.763334, 0.720923, 0.082512], 0.005)
+    close(table["corrected"]["calibration slope"], 0.838058, 0.025)
+    close(fit.anova()["chi2"][["TOTAL nonlinear", "TOTAL interaction"]], [5.778126, 3.945421], 1e-6)
+
+
+@pytest.mark.parametrize("kind", ["none", "right", "left", "interval"])
+@pytest.mark.filterwarnings("ignore:Some left- or interval")
+def test_the_apparent_indices_are_the_metrics(kind):
+    X, y = simulate(200)
+    y = censor(y, kind)
+    fit = torchcpm.fit(X, y)
+    table = fit.validate(2, at=2.0)["apparent"]
+    close(
+        table["concordance"],
+        metrics.concordance(X @ fit.beta, y),
+        1e-9 if kind in ("none", "right") else 0.01,
+    )
+    if kind in ("none", "right"):
+        survival = fit.exceedance(X, 2.0)["estimate"].to_numpy()
+        close(
+            table["Brier score"],
+            metrics.brier_score(survival, y, [2.0]),
+            2e-3 * (kind == "right") + 1e-9,
+        )
+    else:
+        assert np.isnan(table["Brier score"])
+
+
+def test_pure_noise_is_corrected_towards_chance_if_whole_clusters_are_drawn():
+    random, cluster = np.random.default_rng(0), np.arange(400) // 5
+    X, y = random.normal(size=(80, 8))[cluster], random.normal(size=80)[cluster]
+    by_row, by_cluster = (
+        torchcpm.fit(X, y, cluster=each).validate(40)["optimism"] for each in (None, cluster)
+    )
+    assert by_cluster["concordance"] > 2 * by_row["concordance"] > 0
+
+
+def test_the_order_of_the_rows_and_the_scale_of_weights_change_nothing():
+    data = study(300)
+    shuffled = data.sample(frac=1, random_state=0)
+    tables = [
+        torchcpm.fit_formula(
+            "y ~ x + z", d, weights=k * d.copies, robust=True, strata="site", offset="shift"
+        ).validate(5)
+        for d, k in ((data, 0.3), (shuffled, 7.1))
+    ]
+    close(*tables, 1e-6)
+
+
+def test_what_cannot_be_validated_is_refused_by_name():
+    with pytest.raises(ValueError, match="does not work with scale"):
+        fit_with(study(), ["scale"]).validate()
+    with pytest.raises(ValueError, match="on both sides"):
+        fit_with(study(), []).validate(at=9)
+
+
+def test_calibration_shows_a_wrong_link_and_allows_for_censoring():
+    X, y = simulate(4000, beta=(1.0, -2.0))
+    for link, right in (("logit", True), ("cauchit", False)):
+        fit = torchcpm.fit(X, censor(y, "right"), link)
+        predicted, observed = plots.calibration(fit, 1.0, 3).lines[1].get_data()
+        assert (abs(predicted - observed).max() < 0.025) == right
+
+
+def test_a_summary_counts_its_rows_and_keeps_text_as_text():
+    data = study(300).rename(columns={"x": "<b>$x$"})
+    data["y"] = pd.Categorical.from_codes((data["y"] > 3).astype(int), ["<i>", "b&c"], ordered=True)
+    data.loc[:3, "z"] = np.nan
+    fit = torchcpm.fit_formula("y ~ `<b>$x$` + z", data)
+    summary, counts = fit.summary(), data.dropna()["y"].value_counts()
+    assert f"<i>: {counts['<i>']}, b&c: {counts['b&c']}" in summary and "z: 4" in summary
+    assert f"{fit.transformation()['estimate'].item():.4g}" in summary.split("Cutpoints")[1]
+    page = summary._repr_html_()
+    assert "&lt;b&gt;<span>$</span>x" in page and "<b>" not in page and "<i>" not in page
+    y = censor(simulate(100)[1], "right")
+    assert f"Events           {int(y.high.isfinite().sum())}" in torchcpm.fit(None, y).summary()
