@@ -4,12 +4,15 @@ python benchmarks/coverage.py [--replicates 1000]
 """
 
 import argparse
+import warnings
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
+from scipy.integrate import trapezoid
 from scipy.special import expit, logit, ndtr
 from tqdm.auto import trange
 
@@ -105,6 +108,58 @@ def clusters(random: Random) -> dict[str, bool]:
         ),
         "clusters ignored: beta1": covers(torchcpm.fit(X, y).coef_table()[:1], BETA[0]),
     }
+
+
+def few_clusters(random: Random) -> dict[str, bool]:
+    """Clusters of 5 to 35 rows, with latent correlation 0.3; x1 is set by cluster, half each."""
+    result = {}
+    for count in (10, 20):
+        cluster = np.repeat(np.arange(count), random.integers(5, 36, count))
+        X = np.c_[cluster % 2, random.normal(size=len(cluster))]
+        latent = 0.3**0.5 * random.normal(size=count)[cluster] + 0.7**0.5 * random.normal(
+            size=len(X)
+        )
+        y = np.exp(X @ BETA + logit(ndtr(latent)))
+        for name, jackknife in (("sandwich", False), ("jackknife", True)):
+            with warnings.catch_warnings(action="ignore"):
+                fit = torchcpm.fit(X, y, cluster=cluster, jackknife=jackknife)
+            result |= beta_and_cdf(f"{count} clusters, {name}", fit, 1.5)
+    return result
+
+
+def averages(random: Random) -> dict[str, bool]:
+    """300 rows: plain; in 60 clusters that share x2 and part of the error; and sampled by x2."""
+    nodes, weights = np.polynomial.hermite_e.hermegauss(60)
+    grid = np.linspace(-25, 25, 5001)
+    cdfs = [expit(grid[:, None] - a - BETA[1] * nodes) @ weights / weights.sum() for a in (1, 0)]
+    tails = [1 - np.interp(1, grid, cdf) for cdf in cdfs]
+    index = trapezoid(cdfs[1], cdfs[0])
+    cluster, (X, y) = np.arange(300) // 5, sample(random, 300)
+    shared = np.c_[X[:, 0], X[cluster, 1]]
+    latent = (random.normal(size=60)[cluster] + random.normal(size=300)) / np.sqrt(2)
+    many, outcomes = sample(random, 600)
+    chance = 0.2 + 0.6 * expit(many[:, 1])
+    seen, result = random.random(600) < chance, {}
+    fits = {
+        "plain": torchcpm.fit(X, np.log(y)),
+        "clusters": torchcpm.fit(shared, shared @ BETA + logit(ndtr(latent)), cluster=cluster),
+        "weights": torchcpm.fit(
+            many[seen], np.log(outcomes[seen]), weights=1 / chance[seen], robust=True
+        ),
+    }
+    for design, fit in fits.items():
+        versus = partial(fit.average_contrast, {"x1": 1}, {"x1": 0})
+        for name, table, truth in (
+            ("mean", fit.average("mean"), 0.5),
+            ("median", fit.average("median"), 0.5),
+            ("probability", fit.average("exceedance", 1, values={"x1": 1}), tails[0]),
+            ("risk ratio", versus("exceedance", 1, ratio=True), tails[0] / tails[1]),
+            ("difference of medians", versus("median"), 1),
+            ("probabilistic index", versus("probabilistic_index"), index),
+        ):
+            result[f"{design}: {name}"] = covers(table, truth)
+    ratio = torchcpm.fit(X, y).contrast([1, 0], [0, 0], "median", ratio=True)
+    return {**result, "conditional ratio of medians": covers(ratio, np.e)}
 
 
 def sparse_cells(random: Random) -> dict[str, bool]:
@@ -243,6 +298,8 @@ STUDIES: list[Callable[[Random], Mapping[str, float]]] = [
     detection_limits,
     intervals,
     clusters,
+    few_clusters,
+    averages,
     sparse_cells,
     scores,
     wider_models,

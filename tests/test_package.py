@@ -28,7 +28,9 @@ def test_importing_loads_no_framework():
 def test_every_public_name_has_an_example():
     modules = (torchcpm, torchcpm.lightning, torchcpm.sklearn, torchcpm.plots, torchcpm.metrics)
     public = {name: getattr(module, name) for module in modules for name in module.__all__}
-    public |= {name: item for name, item in vars(torchcpm.Fit).items() if not name.startswith("_")}
+    public |= {
+        name: item for name, item in inspect.getmembers(torchcpm.Fit) if not name.startswith("_")
+    }
     assert not [name for name, item in public.items() if ">>>" not in (inspect.getdoc(item) or "")]
 
 
