@@ -5,12 +5,15 @@ try:
 except ImportError as error:
     raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
 
-from torchcpm.plots.fits import cdf, effect, residual_qq, survival, transformation, varying_effect
+from torchcpm.plots.effects import effect
+from torchcpm.plots.fits import cdf, residual_qq, survival, transformation, varying_effect
 from torchcpm.plots.forest import forest
 from torchcpm.plots.predictions import pit
 from torchcpm.plots.rows import probabilities, residuals
+from torchcpm.plots.validation import calibration
 
 __all__ = [
+    "calibration",
     "cdf",
     "effect",
     "forest",

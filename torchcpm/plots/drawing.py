@@ -1,11 +1,15 @@
 """What the plots share."""
 
+import re
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
+
+from torchcpm.linear import Fit
+from torchcpm.linear.design import FormulaDesign
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -32,3 +36,12 @@ def shade_steps(
 
 def between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray(low + np.random.default_rng(seed).random(low.shape) * (high - low))
+
+
+def outcome_name(fit: Fit) -> str:
+    design = fit._model.design
+    outcome = design.formula.outcome[0] if isinstance(design, FormulaDesign) else "Y"
+    if "Censored" not in outcome:
+        return plain(outcome)
+    named = re.match(r"Censored\.from_\w+\((`[^`]+`|[^,(]+),", outcome)
+    return plain(named[1].strip("`")) if named else "Y"

@@ -58,8 +58,8 @@ def residuals(fit: Fit, against: Any = None, ax: Axes | None = None) -> Axes:
     A trend shows a missing term. The errors treat the rows as independent.
 
     Args:
-        against: A column of the design, or a Series of any variable, labelled as the data were.
-            By default, the linear predictor.
+        against: A predictor's or a column's name, or a Series of any variable, labelled as the
+            data were. By default, the linear predictor.
 
     Example:
         >>> from torchcpm import plots
@@ -90,6 +90,9 @@ def _against(fit: Fit, against: Any) -> pd.Series:
     if against is None:
         return fit.linear_predictor().rename("Linear predictor")
     if isinstance(against, str):
+        table = fit._model.sample.table
+        if against not in fit.names and table is not None and against in table:
+            return _against(fit, table[against])
         if against not in fit.names:
             raise ValueError(f"against: use one of {listed(fit.names)}, or pass data[{against!r}].")
         return fit.design_matrix()[against]
