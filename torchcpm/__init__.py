@@ -23,6 +23,7 @@ from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, poo
 from torchcpm.links import Link
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import Censored
+from torchcpm.partial import PartiallyLinearFit, fit_partially_linear
 
 __version__ = "0.1.0"
 
@@ -38,12 +39,14 @@ __all__ = [
     "Head",
     "Link",
     "OutcomeDistribution",
+    "PartiallyLinearFit",
     "SemiStructured",
     "SmoothCPMHead",
     "SmoothDistribution",
     "StepDistribution",
     "fit",
     "fit_formula",
+    "fit_partially_linear",
     "load",
     "load_nhanes",
     "mlp",

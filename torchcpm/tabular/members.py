@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from itertools import accumulate, pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,6 +13,8 @@ _FREQUENCIES = 4
 _FREQUENCY_SPREAD = 1.5
 _LOOKUP_WIDTH = 4
 _CLOSED_GATE = -3.0
+_GATE_RATE = 0.025
+_TABLE_SPEED = 3.0
 # Limits, in log units, on how far a network may rescale the distribution or one piece of A.
 _SCALE_LIMIT = 10.0
 _SHAPE_LIMIT = 6.0
@@ -73,6 +76,14 @@ class Members(nn.Module):
 
     def __len__(self) -> int:
         return len(self.tables)
+
+    def parameter_groups(self, rate: float) -> list[dict[str, Any]]:
+        return [
+            {"params": list(self.weights), "weight_decay": 0.05},
+            {"params": [self.tables], "weight_decay": 0.05, "lr": _TABLE_SPEED * rate},
+            {"params": [*self.biases, self.frequencies], "weight_decay": 0.0},
+            {"params": [self.gates], "weight_decay": 0.0, "lr": _GATE_RATE},
+        ]
 
     def forward(
         self,

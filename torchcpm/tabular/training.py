@@ -23,13 +23,24 @@ _SLACK = 0.06
 # Before this step, a check that finds no improvement says nothing.
 _SETTLED = 60
 _GATE_EVERY = 4
-_GATE_RATE = 0.025
-_TABLE_SPEED = 3.0
 _WIDENINGS = (-0.3, -0.15, 0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.4)
 # Members disagree, which widens their mixture, so it needs less widening than each member does.
 _SHARE_OF_WIDENING = 0.75
 # The other members cover for one member's rare blunder, so it counts only so far.
 _WORST_LOSS = 8.0
+
+
+def scheduled_optimiser(
+    groups: list[dict[str, Any]], rate: float, steps: int
+) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
+    """AdamW, with a short warm-up and a cosine decay."""
+    fused = groups[0]["params"][0].device.type == "cpu"
+    optimiser = torch.optim.AdamW(groups, rate, betas=(0.9, 0.99), fused=fused or None)
+
+    def share(done: int) -> float:
+        return min(1, (done + 1) / 30) * (1 + math.cos(math.pi * min(1, done / steps))) / 2
+
+    return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, share)
 
 
 class Training(nn.Module):
@@ -53,20 +64,8 @@ class Training(nn.Module):
         self.batch_size = int(self.options.batch_size or min(rows, 256, max(64, rows // 50)))
 
     def optimiser(self) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
-        network, rate = self.current, float(self.options.learning_rate)
-        groups = [
-            {"params": list(network.weights), "weight_decay": 0.05},
-            {"params": [network.tables], "weight_decay": 0.05, "lr": _TABLE_SPEED * rate},
-            {"params": [*network.biases, network.frequencies], "weight_decay": 0.0},
-            {"params": [network.gates], "weight_decay": 0.0, "lr": _GATE_RATE},
-        ]
-        fused = network.gates.device.type == "cpu"
-        optimiser = torch.optim.AdamW(groups, rate, betas=(0.9, 0.99), fused=fused or None)
-
-        def share(done: int) -> float:
-            return min(1, (done + 1) / 30) * (1 + math.cos(math.pi * min(1, done / self.steps))) / 2
-
-        return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, share)
+        rate = float(self.options.learning_rate)
+        return scheduled_optimiser(self.current.parameter_groups(rate), rate, self.steps)
 
     @property
     def finished(self) -> bool:
