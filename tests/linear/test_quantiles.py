@@ -10,6 +10,7 @@ import torchcpm
 from tests.support import close, simulate
 from torchcpm import Censored, plots
 from torchcpm.cli import main
+from torchcpm.linear.inference import quantiles
 
 Q = np.linspace(0, 1, 101)
 ARM = np.repeat([0, 1], 500)
@@ -82,3 +83,12 @@ def test_the_command_line_takes_the_discrete_method(tmp_path, capsys):
     torchcpm.fit(ARM, SCORE).save(tmp_path / "fit")
     assert main(["predict", f"{tmp_path}/fit", f"{tmp_path}/new.csv", "--method", "discrete"]) == 0
     assert capsys.readouterr().out.splitlines()[1].startswith("2,3,")
+
+
+@pytest.mark.parametrize("options", [{}, {"link": "cloglog", "robust": True}, {"link": "cauchit"}])
+def test_jumping_finds_the_crossing_that_a_search_of_every_level_does(options, monkeypatch):
+    X, y = simulate(3000)
+    fit, q = torchcpm.fit(X, y, **options), [0.01, 0.1, 0.5, 0.97]
+    jumped = fit.quantile(3 * X[:300], q)
+    monkeypatch.setattr(quantiles, "_ROUGH_ENDS", 10**6)
+    assert jumped.equals(fit.quantile(3 * X[:300], q))

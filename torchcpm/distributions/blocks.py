@@ -39,12 +39,16 @@ def map_rows(function: Callable[..., Tensor], width: int, *rows: Tensor | None) 
 
 
 def map_smooth(
-    table: Callable[[Tensor], Tensor], width: int, eta: Tensor, columns: Tensor | None = None
+    table: Callable[[Tensor], Tensor],
+    width: int,
+    eta: Tensor,
+    columns: Tensor | None = None,
+    panel: float = 1.0,
 ) -> Tensor:
     """``table(eta)``, for a table (m,) -> (m, C) that is smooth in eta and costs ``width`` a row.
 
     With many rows it is interpolated from a few values of eta. ``columns`` (n, c) keeps only
-    those columns of each row.
+    those columns of each row. ``panel`` is the stretch of eta that one polynomial can follow.
     """
 
     def direct(eta: Tensor, columns: Tensor | None) -> Tensor:
@@ -54,12 +58,12 @@ def map_smooth(
         return direct(eta, columns)
     if len(eta) * width <= _DIRECT_ENTRIES or width <= NODES or not eta.isfinite().all():
         return map_rows(direct, width, eta, columns)
-    floors, order = eta.detach().floor().sort()
+    floors, order = ((eta.detach() / panel).floor() * panel).sort()
     starts, counts = floors.unique_consecutive(return_counts=True)
 
     def interpolated(eta: Tensor, columns: Tensor | None, start: Tensor) -> Tensor:
-        values = map_rows(table, width, start + unit_nodes(eta))
-        weights = node_weights(eta - start)
+        values = map_rows(table, width, start + panel * unit_nodes(eta))
+        weights = node_weights((eta - start) / panel)
         if columns is None:
             return weights @ values
         return (weights[:, None, :] * values.T[columns]).sum(-1)

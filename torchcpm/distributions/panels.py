@@ -6,8 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-# On panels of width 1, 20 nodes reproduce every built-in link to about 1e-12; of width 2, 1e-10.
+from torchcpm.links import Link, link_key
+
 NODES = 20
+# The widths of the panels on which those reproduce a link to about 1e-11; for any other link, 1.
+_WIDTHS = {"logit": 3.0, "probit": 2.0}
+
+
+def panel_width(link: Link) -> float:
+    return _WIDTHS.get(link_key(link), 1.0)
 
 
 def unit_nodes(like: Tensor) -> Tensor:

@@ -58,6 +58,10 @@ class Covariance(ABC):
     def _quick_variances(self) -> Tensor | None:
         """Every cutpoint's variance, if that takes no solve for each."""
 
+    @property
+    def has_all_variances(self) -> bool:
+        return self._all_variances is not None
+
     def variances(self, index: Tensor) -> Tensor:
         """The variances of the given cutpoints."""
         if self._all_variances is not None:
@@ -101,6 +105,13 @@ class ModelBased(Covariance):
 
     def times(self, h: Tensor) -> Tensor:
         return self.system.solve(h).addmm_(h @ self.drift.T, self.cross)
+
+    def variance_of(self, h: Tensor) -> Tensor:
+        if self.system.bridges is not None:
+            return super().variance_of(h)
+        through = h @ self.drift.T
+        own = torch.linalg.vector_norm(self.system.band.forward_(h.clone()), dim=1).square()
+        return own + (through @ self.gamma * through).sum(1)
 
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
         gamma = white_noise(count, len(self.gamma), generator) @ torch.linalg.cholesky(self.gamma).T

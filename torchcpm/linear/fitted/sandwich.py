@@ -51,6 +51,9 @@ class Sandwich(Covariance):
         direct = self._cluster_scores(self.system.solve(h))
         return direct + (h @ self.drift.T + d) @ self._influence
 
+    def variance_of(self, h: Tensor) -> Tensor:
+        return self.influence(h).square_().sum(1)
+
     def times(self, h: Tensor) -> Tensor:
         return self.errors(self.influence(h))[1]
 

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.backend import bounded_blocks
-from torchcpm.distributions.panels import Panels
+from torchcpm.distributions.panels import Panels, panel_width
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.answers import curves_of, strata_of, warn_of_crossing
@@ -68,7 +68,10 @@ class Stratum(NamedTuple):
         if self.curves.model.problem.shapes:
             # Each row has its own cutpoints, which are few.
             return Panels(points, points, 1.0, [(slice(None), slice(None), None)])
-        return Panels.over(points, 2 / (1.0 if rate is None else float(rate.max())))
+        return Panels.over(
+            points,
+            panel_width(self.curves.model.link) / (1.0 if rate is None else float(rate.max())),
+        )
 
     def _blocks(self, panels: Panels, used: Tensor) -> Iterator[tuple[slice, Curves, Tensor]]:
         """Blocks of rows, as curves whose cutpoints ``j`` are the nodes."""

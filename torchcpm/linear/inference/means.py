@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.distributions.blocks import map_smooth
+from torchcpm.distributions.panels import panel_width
 from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
@@ -18,6 +19,9 @@ from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
 from torchcpm.outcomes import as_bounds, beyond_bounds
+
+# Several rows share each pass over the covariance, whose reading is most of the cost.
+_ROWS_A_PASS = 4
 
 
 class Average(NamedTuple):
@@ -30,13 +34,13 @@ class Average(NamedTuple):
         """The mean (n,), and its gradient in the index at each cutpoint (n, K - 1)."""
         link, cells = curves.model.link, len(curves.levels)
         stop = self.start + len(self.values)
-        z = curves.edges(torch.arange(self.start, stop + 1, device=self.values.device)[None])
         if len(self.values) == cells:
-            log_total: Tensor | float = 0.0
-            mean = self.values[0] + link.sf(z[:, 1:-1]) @ self.values.diff()
-        else:
-            log_mass = link.log_cell(z[:, :-1], z[:, 1:], curves.gaps()[:, self.start : stop])
-            log_total, mean = log_mass.logsumexp(1, True), log_mass.softmax(1) @ self.values
+            z, steps = curves.index(curves.every), self.values.diff()
+            mean = self.values[0] + link.sf(z) @ steps
+            return mean, link.log_pdf(z).exp_().mul_(steps.neg_()) if with_gradient else None
+        z = curves.edges(torch.arange(self.start, stop + 1, device=self.values.device)[None])
+        log_mass = link.log_cell(z[:, :-1], z[:, 1:], curves.gaps()[:, self.start : stop])
+        log_total, mean = log_mass.logsumexp(1, True), log_mass.softmax(1) @ self.values
         if not with_gradient:
             return mean, None
         # Raising an edge moves mass from the level above it to the level below.
@@ -131,7 +135,9 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
                     average, curves_of(model, curves.baseline, Settings(alike, eta, rows.labels))
                 )
 
-            parts = map_smooth(of_eta, width, curves.rows.eta)
+            parts = map_smooth(
+                of_eta, width // _ROWS_A_PASS, curves.rows.eta, None, panel_width(model.link)
+            )
             by_gamma = parts[:, 2 + size :]
             if covariance is not None:
                 by_gamma = torch.cat([by_gamma[:, :1] * curves.rows.z, by_gamma[:, 1:]], 1)

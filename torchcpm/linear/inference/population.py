@@ -181,7 +181,7 @@ def _single_values(values: Any, name: str) -> dict[str, Any]:
 
 def _require_settable(population: Population, values: dict[str, Any], name: str) -> None:
     model, table = population.model, population.table
-    known = list(model.summaries)
+    known = list({name: None for design in model.designs for name in design.variables})
     strata = [] if model.strata is None or model.strata.labels is None else [model.strata.column]
     if unknown := [k for k in values if k not in (*known, *strata, model.sample.offset_column)]:
         raise ValueError(

@@ -14,13 +14,15 @@ from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
-from torchcpm.linear.inference.curves import Curves
+from torchcpm.linear.inference.curves import EVERY, Curves
 from torchcpm.linear.inference.queries import Settings
 
 METHODS = ("interpolated", "discrete")
 # A level is coarse if its mass is this many standard errors of the CDF, or one and this share.
 _COARSE_ERRORS = 3
 _COARSE_MASS = 0.03
+# The band may turn back within this many levels of an end.
+_ROUGH_ENDS, _JUMPS = 64, 3
 
 
 def quantile_table(
@@ -203,14 +205,50 @@ class _Band(NamedTuple):
     def limit(self, critical: float) -> tuple[Tensor, Tensor]:
         """The limit and its cell. Raising the CDF by a positive ``critical`` gives the lower."""
         cell = self._crossing(critical)
-        below, above = (critical * self._errors(slice(None), j) for j in (cell - 1, cell))
+        below, above = (critical * self._errors(EVERY, j) for j in (cell - 1, cell))
         return self.curve.outermost(self.curve.at(cell, below, above), cell, critical > 0), cell
+
+    def _jump(self, critical: float) -> tuple[Tensor, Tensor]:
+        """The crossings, and marks of those that are sure, at a cost that K does not affect.
+
+        Away from the ends the error changes far more slowly than the index. So the band rises
+        throughout, and looking up where the present error would put the crossing converges fast.
+        """
+        curves, target, cell = self.curve.curves, self.curve.target, self.cell
+        for _ in range(_JUMPS):
+            cell = curves.cell_of(target - critical * self._errors(EVERY, cell))
+        last = len(curves.alpha) - 1
+        below, above = (
+            curves.index(j.clamp(0, last)) + critical * self._errors(EVERY, j)
+            for j in (cell - 1, cell)
+        )
+        inside = (cell.minimum(self.cell) > _ROUGH_ENDS) & (
+            cell.maximum(self.cell) < last - _ROUGH_ENDS
+        )
+        crosses = (below < target) & (above >= target) & ((self.cell - cell) * critical >= 0)
+        # A miss is by a cell or two, so the search goes on from just short of it.
+        near = (cell + (2 if critical > 0 else -2)).clamp(
+            cell.minimum(self.cell), cell.maximum(self.cell)
+        )
+        short = (
+            curves.index(near.clamp(0, last)) + critical * self._errors(EVERY, near) - target
+        ) * critical > 0
+        return torch.where(
+            inside & crosses, cell, torch.where(inside & short, near, self.cell)
+        ), inside & crosses
 
     def _crossing(self, critical: float) -> Tensor:
         """The cell nearest the estimate in which the band passes q, searching ever further."""
         curves, start, target = self.curve.curves, self.cell.flatten(), self.curve.target.flatten()
         count, downwards, found = len(curves.alpha), critical > 0, start.clone()
         pending = torch.arange(len(found), device=found.device)
+        if (
+            count > 4 * _ROUGH_ENDS
+            and not curves.model.problem.shapes
+            and self.covariance.has_all_variances
+        ):
+            found, settled = (each.flatten() for each in self._jump(critical))
+            pending, start = pending[~settled], found.clone()
         done, width = 0, min(32, count + 1)
         while len(pending):
             steps = torch.arange(done, done + width, device=found.device)
