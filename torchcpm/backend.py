@@ -6,7 +6,7 @@ from contextlib import contextmanager
 import torch
 from torch import Tensor
 
-_CHUNK = 4096
+_CHUNK = 8192
 _shortcuts_enabled = True
 
 
@@ -50,7 +50,7 @@ def argsort(values: Tensor) -> Tensor:
 def inner_products(a: Tensor, b: Tensor) -> Tensor:
     """a @ b.T for a few long rows. BLAS does not split the long dimension, so this does."""
     whole = a.shape[1] // _CHUNK * _CHUNK
-    if whole < 4 * _CHUNK or len(a) > 256:
+    if whole < 2 * _CHUNK or len(a) > 256:
         return a @ b.T
     left, right = (m[:, :whole].unflatten(1, (-1, _CHUNK)).transpose(0, 1) for m in (a, b))
     return torch.bmm(left, right.mT).sum(0).addmm_(a[:, whole:], b[:, whole:].T)

@@ -7,7 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.links import Link
+from torchcpm.backend import uses_shortcuts
+from torchcpm.links import Link, Logit
 
 
 class Cutpoints(NamedTuple):
@@ -96,6 +97,9 @@ def row_derivatives(
 ) -> RowDerivatives:
     """An open end may hold any finite number."""
     no_low, no_high, neither = open_rows
+    closed = type(link) is Logit and uses_shortcuts(low.device)
+    if closed and (found := _logistic_derivatives(low, high, gap, open_rows)):
+        return found
     log_prob = link.log_between(low, high, gap)
     log_prob[no_low] = link.log_cdf(high[no_low])
     log_prob[no_high] = link.log_sf(low[no_high])
@@ -108,4 +112,32 @@ def row_derivatives(
     excess_high = shift.sub_(link.log_pdf_slope(high)).mul_(push_high).nan_to_num_(0)
     return RowDerivatives(
         log_prob, push_low, push_high, excess_low, excess_high, push_low * push_high
+    )
+
+
+def _logistic_derivatives(
+    low: Tensor, high: Tensor, gap: Tensor, open_rows: OpenRows
+) -> RowDerivatives | None:
+    """In closed form, with one logarithm; None where a probability would underflow."""
+    no_low, no_high, _ = open_rows
+    under, not_under = (
+        low.sigmoid().index_fill_(0, no_low, 0),
+        low.neg().sigmoid_().index_fill_(0, no_low, 1),
+    )
+    over, not_over = (
+        high.neg().sigmoid_().index_fill_(0, no_high, 0),
+        high.sigmoid().index_fill_(0, no_high, 1),
+    )
+    odds = gap.expm1().reciprocal_().index_fill_(0, no_low, 0).index_fill_(0, no_high, 0)
+    more = odds + 1
+    mass = (not_under * not_over).div_(more)
+    if not mass.min() > 1e-300:
+        return None
+    return RowDerivatives(
+        mass.log_(),
+        under + odds,
+        over + odds,
+        under.mul_(not_under),
+        over.mul_(not_over),
+        odds.mul_(more),
     )

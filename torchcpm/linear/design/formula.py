@@ -47,7 +47,7 @@ class FormulaDesign:
         variables: Each column read, with its categories (None if numeric).
         categories: The categories of each categorical factor.
         state: What transforms such as ``rcs`` learnt.
-        summaries: Each variable's median or mode, then if numeric its extremes and quartiles.
+        summaries: The result of :meth:`summarised`, in a fit that was saved without its table.
         pooled: The factors whose value for a row depends on the other rows.
         redundant: The columns left out because they add nothing, by name.
     """
@@ -77,7 +77,6 @@ class FormulaDesign:
             design.variables[name] = _categories(data[name], name in marked)
         frame = design._tidy(data, "data")
         design._learn_factors(frame, weights)
-        design.summaries = {name: summarise(frame[name], weights) for name in design.variables}
         matrix, spec = design._materialise(frame)
         shown = design._name_restorer()
         design.names = [shown(name) for name in spec.column_names[1:]]
@@ -116,6 +115,9 @@ class FormulaDesign:
         ]
         redundant = {self.names[i]: relation for i, relation in found.items()}
         return replace(self, names=names, terms=terms, redundant=redundant), X[:, kept]
+
+    def summarised(self, table: pd.DataFrame, weights: np.ndarray | None) -> dict[str, list[Any]]:
+        return {name: summarise(each, weights) for name, each in self._tidy(table, "data").items()}
 
     def estimable(self, new: pd.DataFrame) -> np.ndarray:
         """Marks the rows that the fit can predict."""
@@ -197,7 +199,7 @@ class FormulaDesign:
                 cols.require_known(labels, known, name)
                 values = pd.Categorical(labels, known, ordered=True).rename_categories(categories)
             tidy[variable] = values
-        return pd.DataFrame(tidy, index=pd.RangeIndex(len(table)))
+        return pd.DataFrame(tidy, index=pd.RangeIndex(len(table)), copy=False)
 
     def _learn_factors(self, frame: pd.DataFrame, weights: np.ndarray | None) -> None:
         """Fix each transform's state, and refuse a design too large to build."""

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchcpm.backend import row_blocks
+from torchcpm.backend import inner_products, row_blocks
 from torchcpm.inputs.messages import counted, listed
 
 MAX_COLUMNS = 5_000
@@ -69,7 +69,7 @@ def find_scaling(
     gram, mean = rough.new_zeros(columns, columns), rough.new_zeros(columns)
     for block in row_blocks(rows, columns, X.device):
         part = X[block] - rough
-        gram.addmm_(part.T, part if weights is None else part * weights[block, None])
+        gram += inner_products(part.T, (part if weights is None else part * weights[block, None]).T)
         mean.addmv_(part.T, weight[block].contiguous())
     total = weight.sum()
     mean /= total
@@ -94,11 +94,13 @@ def sorted_predictors(X: Tensor, order: Tensor, scaling: Scaling) -> Tensor:
     Z = scaling.centre.new_empty(X.shape[1], len(order))
     for block in row_blocks(len(order), X.shape[1], X.device):
         part = X.index_select(0, order[block]).double().sub_(scaling.centre)
-        Z[:, block] = scaling.whiten @ part.T
+        torch.mm(scaling.whiten, part.T, out=Z[:, block])
     return Z
 
 
 def require_finite_columns(X: Tensor, names: list[str], name: str) -> None:
+    if X.sum().isfinite():
+        return
     bad = ~X.isfinite()
     if bad.any():
         where = [names[column] for column in bad.any(0).nonzero()[:, 0].tolist()]

@@ -257,13 +257,13 @@ class Model:
     @cached_property
     def summaries(self) -> dict[str, list[Any]]:
         """Each predictor's median or mode, then if numeric its extremes and quartiles."""
-        found: dict[str, list[Any]] = {}
-        for design in reversed(self.designs):
-            found.update(getattr(design, "summaries", {}))
-        if isinstance(self.design, FormulaDesign):
-            return {name: found[name] for design in self.designs for name in design.variables}
-        weights = self.problem.weights
+        weights, found = self.problem.weights, {}
         counts = None if weights is None else self.sample.unsorted(weights).cpu().numpy()
+        for design in self.designs:
+            if isinstance(design, FormulaDesign) and design.variables:
+                found.update(design.summaries or design.summarised(self.predictor_table(), counts))
+        if isinstance(self.design, FormulaDesign):
+            return found
         return {name: summarise(column, counts) for name, column in self.predictor_table().items()}
 
     def predictor_table(self) -> pd.DataFrame:

@@ -78,14 +78,30 @@ class Information:
 
         return times
 
+    def rough_step(self, schur: Tensor) -> Step:
+        """With a guess at the Schur complement, which spares the two products that cost most."""
+        system = CutpointSystem.build(self.excess, self.coupling, None, self.scratch)
+        rows = system.band.forward_(self.border)
+        return self._solved(system, rows, rows @ rows[-1], schur, schur)
+
     def step(self, damping: float = 0.0, accuracy: float = EXACT) -> Step:
         system, products, rows = self.eliminate(accuracy)
         schur = self.gram - products[:-1, :-1]
         damped = schur + damping * self.gram.diagonal().diag() if damping else schur
+        return self._solved(system, rows, products[:, -1], schur, damped)
+
+    def _solved(
+        self,
+        system: CutpointSystem,
+        rows: Tensor,
+        with_score: Tensor,
+        schur: Tensor,
+        damped: Tensor,
+    ) -> Step:
         root, failed = torch.linalg.cholesky_ex(damped)
-        score = self.score + products[:-1, -1]
+        score = self.score + with_score[:-1]
         gamma = torch.cholesky_solve(score[:, None], root)[:, 0]
-        decrement = float(score @ gamma + products[-1, -1])
+        decrement = float(score @ gamma + with_score[-1])
         if failed or not 0 <= decrement < torch.inf:
             raise NotPositiveDefiniteError
         return Step(gamma, system.finish_(pad(gamma, (0, 1), value=1) @ rows), decrement, schur)
@@ -101,8 +117,11 @@ class Evaluator:
         longest = max(block.rows.stop - block.rows.start for block in problem.blocks)
         self._product = problem.Z.new_empty(len(problem.Z), longest)
 
-    def __call__(self, point: Point, cautious: bool = False) -> Information:
-        """``cautious`` overstates flat or negative curvature, which gives a safe step."""
+    def __call__(self, point: Point, cautious: bool = False, rough: bool = False) -> Information:
+        """``cautious`` overstates flat or negative curvature, which gives a safe step.
+
+        ``rough`` leaves the Gram matrix unfinished, so it suits only a rough step.
+        """
         problem, size, table = self.problem, self.size, self._table.zero_()
         loglik, score, gram = (
             table.new_zeros(()),
@@ -128,7 +147,7 @@ class Evaluator:
                 loglik += d.log_prob.sum()
                 if extras is not None:
                     self._add_extras(block, d, extras, score, gram, cautious)
-                self._add_location(sheet, block, d, score, gram)
+                self._add_location(sheet, block, d, score, None if rough else gram)
                 couplings.append(d.coupling if sheet.bridge_rows is not None else d.coupling[:0])
             if (far := sheet.bridge_rows) is not None:
                 spanning.append((sheet.first[far] - 1, sheet.last[far], torch.cat(couplings)[far]))
@@ -144,7 +163,7 @@ class Evaluator:
         return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1], firm)
 
     def _add_location(
-        self, sheet: Problem, block: Block, d: RowDerivatives, score: Tensor, gram: Tensor
+        self, sheet: Problem, block: Block, d: RowDerivatives, score: Tensor, gram: Tensor | None
     ) -> None:
         rows, p = block.rows, len(sheet.Z)
         Z, (cut_score, excess, coupling) = sheet.Z[:, rows], self._table[self.size :]
@@ -153,7 +172,10 @@ class Evaluator:
         block.add_to_ends(excess, d.excess_low, d.excess_high)
         product = self._product[:, : Z.shape[1]]
         block.add_products(self._table[:p], Z, d.excess_low, d.excess_high, product)
-        gram[:p, :p] += inner_products(torch.mul(Z, d.excess_low + d.excess_high, out=product), Z)
+        if gram is not None:
+            gram[:p, :p] += inner_products(
+                torch.mul(Z, d.excess_low + d.excess_high, out=product), Z
+            )
         adjacent = d.coupling
         if sheet.spans_cells:
             adjacent = adjacent * (sheet.first[rows] == sheet.last[rows])

@@ -6,6 +6,7 @@ from torchcpm.linear.solver.newton import Report, Solution, newton
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.start import starting_point
 from torchcpm.linear.solver.support import find_support
+from torchcpm.linear.solver.warm_start import warm_start
 
 SOLVERS = {"newton": newton, "lbfgs": lbfgs}
 
@@ -18,4 +19,6 @@ def solve(problem: Problem, solver: str = "newton", report: Report | None = None
         problem = problem.on_cells(kept)
         if solver == "lbfgs":
             start = starting_point(problem)
+    elif solver == "newton":
+        return newton(problem, start, report, warm_start)
     return SOLVERS[solver](problem, start, report)._replace(kept=kept)

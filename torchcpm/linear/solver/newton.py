@@ -61,10 +61,17 @@ def tolerance(problem: Problem) -> float:
     return problem.total_weight / len(problem) * min(1e-8, max(1e-15, 1e-18 * len(problem) ** 2))
 
 
-def newton(problem: Problem, start: Point, report: Report | None = None) -> Solution:
+def newton(
+    problem: Problem,
+    start: Point,
+    report: Report | None = None,
+    improve: Callable[[Evaluator, Point], Point] | None = None,
+) -> Solution:
     # Inference mode trims each operation's overhead, which is most of a small fit's time.
     with torch.inference_mode():
-        found = iterate(problem, start, report, Evaluator(problem), tolerance(problem))
+        evaluate = Evaluator(problem)
+        start = start if improve is None else improve(evaluate, start)
+        found = iterate(problem, start, report, evaluate, tolerance(problem))
     gamma, cutpoints = found.point
     point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
     return found._replace(point=point)

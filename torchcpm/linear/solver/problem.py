@@ -4,17 +4,21 @@ from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.backend import row_blocks
+from torchcpm.backend import row_blocks, uses_shortcuts
 from torchcpm.inputs.arrays import are_whole
 from torchcpm.likelihood import Cutpoints, OpenRows
-from torchcpm.linear.solver.blocks import Block
+from torchcpm.linear.solver.blocks import Block, Index, Runs
 from torchcpm.linear.solver.random_effects import RandomEffects
 from torchcpm.linear.solver.segments import Segments
 from torchcpm.links import Link
 from torchcpm.outcomes.tabulation import marginal_masses
+
+# From this many rows a cell, summing each cell by itself beats one scatter.
+_LONG_RUN = 2000
 
 
 class Point(NamedTuple):
@@ -200,9 +204,29 @@ class Problem:
 
     def _block(self, rows: slice) -> Block:
         first, last = self.first[rows], self.last[rows]
+        if not self.spans_cells and self.edges is None and len(first) and self._ascending:
+            return self._sorted_block(rows)
         below, above = self.open_ends(first, last)
         open_rows = OpenRows(*(marks.nonzero()[:, 0] for marks in (below, above, below & above)))
-        if not self.spans_cells and (first.diff() == 1).all():
+        if not self.spans_cells and len(first) and (first.diff() == 1).all():
             cells = slice(int(first[0]), int(first[0]) + len(first))
             return Block(rows, cells, cells, open_rows)
         return Block(rows, first, last, open_rows)
+
+    @cached_property
+    def _ascending(self) -> bool:
+        """Whether each row's cell is the last row's or the next."""
+        least, most = pad(self.first.diff(), (0, 1)).aminmax()
+        return bool((least >= 0) & (most <= 1))
+
+    def _sorted_block(self, rows: slice) -> Block:
+        first = self.first[rows]
+        start, stop = int(first[0]), int(first[-1]) + 1
+        lowest, highest = torch.searchsorted(first, first.new_tensor([1, self.cells - 1])).tolist()
+        ends = (0, lowest), (highest, len(first)), (0, 0)
+        open_rows = OpenRows(*(torch.arange(*each, device=first.device) for each in ends))
+        cells: Index = slice(start, stop) if stop - start == len(first) else first
+        if uses_shortcuts(first.device) and (stop - start) * _LONG_RUN < len(first):
+            places = torch.searchsorted(first, torch.arange(start, stop + 1, device=first.device))
+            cells = Runs(start, places.diff().tolist())
+        return Block(rows, cells, cells, open_rows)
