@@ -19,7 +19,17 @@ from torchcpm.distributions import (
     StepDistribution,
 )
 from torchcpm.heads import CPMHead, Head, SmoothCPMHead
-from torchcpm.linear import ConvergenceWarning, Fit, fit, fit_formula, load, pool, refit_head
+from torchcpm.linear import (
+    ConvergenceWarning,
+    Fit,
+    ManyFits,
+    fit,
+    fit_formula,
+    fit_many,
+    load,
+    pool,
+    refit_head,
+)
 from torchcpm.links import Link
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import Censored
@@ -38,6 +48,7 @@ __all__ = [
     "Fit",
     "Head",
     "Link",
+    "ManyFits",
     "OutcomeDistribution",
     "PartiallyLinearFit",
     "SemiStructured",
@@ -46,6 +57,7 @@ __all__ = [
     "StepDistribution",
     "fit",
     "fit_formula",
+    "fit_many",
     "fit_partially_linear",
     "load",
     "load_nhanes",

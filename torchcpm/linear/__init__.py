@@ -3,7 +3,18 @@
 from torchcpm.linear.entry_points import fit, fit_formula, load
 from torchcpm.linear.fit_result import Fit
 from torchcpm.linear.fitted.faults import ConvergenceWarning
+from torchcpm.linear.many import ManyFits, fit_many
 from torchcpm.linear.pooling import pool
 from torchcpm.linear.refit import refit_head
 
-__all__ = ["ConvergenceWarning", "Fit", "fit", "fit_formula", "load", "pool", "refit_head"]
+__all__ = [
+    "ConvergenceWarning",
+    "Fit",
+    "ManyFits",
+    "fit",
+    "fit_formula",
+    "fit_many",
+    "load",
+    "pool",
+    "refit_head",
+]

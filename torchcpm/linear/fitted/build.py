@@ -39,7 +39,7 @@ def build(source: Source, options: Options) -> Model:
         "Use fewer columns, or train a CPMHead by minibatch.",
     )
     cells = find_cells(rows, options)
-    order, (design, X, scaling) = cells.order, scaled(source, "location", options)
+    order, (design, X, scaling) = cells.order, scaled(source, "location", options.ridge > 0)
     weights, offset, clusters = (
         None if v is None else v[order] for v in (rows.weights, rows.offset, rows.clusters)
     )
@@ -68,7 +68,7 @@ def build(source: Source, options: Options) -> Model:
             further, shapes = shape_parts(source, location, X, problem, cells, options)
             problem = replace(problem, shapes=shapes)
         if "scale" in source.predictors:
-            scale_design, U, scale = scaled(source, "scale", options)
+            scale_design, U, scale = scaled(source, "scale", options.ridge > 0)
             # An offset fixes the unit of eta, so a scale of 1 must stay where the model puts it.
             scale = (
                 scale if offset is None else scale._replace(centre=torch.zeros_like(scale.centre))

@@ -27,9 +27,9 @@ from torchcpm.linear.solver.problem import Problem, Shape
 _MOST_NOMINAL_LEVELS = 100
 
 
-def scaled(source: Source, part: str, options: Options) -> tuple[Design, Tensor, Scaling]:
+def scaled(source: Source, part: str, penalised: bool) -> tuple[Design, Tensor, Scaling]:
     """A formula may make columns that add nothing. They are looked for only if this fails."""
-    (design, X), rows, penalised = source.predictors[part], source.rows, options.ridge > 0
+    (design, X), rows = source.predictors[part], source.rows
     name, offset = ("X", rows.offset) if part == "location" else (part, None)
     try:
         return design, X, find_scaling(X, rows.weights, offset, design.names, penalised, name)
@@ -56,7 +56,7 @@ def shape_parts(
     parts, shapes = {}, []
     _require_many_rows_a_level(problem, "nominal" if "nominal" in source.predictors else "varying")
     if "nominal" in source.predictors:
-        design, W, scaling = scaled(source, "nominal", options)
+        design, W, scaling = scaled(source, "nominal", options.ridge > 0)
         _require_apart(location, X, design, W, source.rows.weights)
         basis, suffixes, report = _nominal_basis(problem, cells, source.rows.labels)
         remedy = "Use max_levels=, or fewer nominal terms."

@@ -26,9 +26,8 @@ def reweighted(problem: Problem, counts: Tensor) -> Problem:
     )
 
 
-def refit(candidates: Problem, whole: Solution) -> Solution | None:
-    """The maximum, at the cutpoints of the ``whole`` fit; None if some estimate is lost."""
-    found = solve(candidates)
+def comparable(found: Solution, whole: Solution) -> Solution | None:
+    """A refit, at the cutpoints of the ``whole`` fit; None if some estimate is lost."""
     assert whole.schur is not None
     if found.schur is None or torch.linalg.cholesky_ex(found.schur - _LOST * whole.schur).info:
         return None
@@ -55,7 +54,7 @@ def jackknife(
     alpha, link, cdf = whole.point.cutpoints.values, problem.link, problem.marginal_cdf()
     for cluster in range(count):
         rest = reweighted(problem, clusters != cluster)
-        found = refit(reweighted(candidates, clusters != cluster), whole)
+        found = comparable(solve(reweighted(candidates, clusters != cluster)), whole)
         if found is None:
             raise ValueError(
                 f"jackknife: without one cluster (of {int((clusters == cluster).sum()):,} rows), "

@@ -33,7 +33,7 @@ def anova(model: Model, test: str) -> pd.DataFrame:
     lines: dict[str, list[Null]] = {}
     for kind, part in model.parts.items():
         mark = "" if kind == "location" else f"{kind}: "
-        for name, columns in _term_columns(part).items():
+        for name, columns in term_columns(part).items():
             lines[mark + name] = [Null(kind, columns), *_varying_too(model, kind, columns)]
             if kind == "nominal" and len(part.suffixes) > 1:
                 lines[f"{mark}{name} non-parallel"] = [Null(kind, columns, parallel=True)]
@@ -50,7 +50,7 @@ def everything(model: Model) -> list[Null]:
     return [Null(kind, list(range(len(part.columns)))) for kind, part in model.parts.items()]
 
 
-def _term_columns(part: Part) -> dict[str, list[int]]:
+def term_columns(part: Part) -> dict[str, list[int]]:
     hierarchy, groups = part.hierarchy, {}
     names = [part.design.names[i] for i in part.columns]
     for term in hierarchy.terms:

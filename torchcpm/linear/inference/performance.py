@@ -12,7 +12,6 @@ from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.probabilities import outcome_values
-from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.metrics import brier_score
 from torchcpm.metrics.ranking import discordant_pairs
@@ -94,9 +93,6 @@ class Scorer:
             Z=(point.gamma @ self.problem.Z)[None],
             penalty=None,
         )
-
-    def null_loglik(self, rows: Problem) -> float:
-        return solve(replace(rows, Z=rows.Z[:0], penalty=None)).loglik
 
     def miscalibration(
         self, point: Point, rows: Problem, grid: Tensor, width: float

@@ -3,17 +3,20 @@
 import math
 import numbers
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
-from tqdm.auto import trange
+from tqdm.auto import tqdm
 
+from torchcpm.backend import spans
 from torchcpm.inputs.messages import warn
+from torchcpm.linear.batch.together import batch_size, solve_all
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.fitted.reweighting import refit, reweighted
+from torchcpm.linear.fitted.reweighting import comparable, reweighted
 from torchcpm.linear.inference.performance import INDICES, Scorer
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Solution
@@ -24,22 +27,21 @@ _CURVE_POINTS = 25
 
 def validate(model: Model, replicates: int, at: Any, seed: int, progress: bool) -> pd.DataFrame:
     scorer, problem = Scorer(model, at), model.candidates
-    null, lines = scorer.null_loglik(problem), []
+    null, lines = solve(_without_predictors(problem)).loglik, []
     apparent = scorer.indices(model.solution.point, problem, model.solution.loglik, null, 1.0)
     if model.ridge:
-        apparent[-1] = float(solve(scorer.recalibrated(model.solution.point)).point.gamma)
-    for rows, own in _refits(model, replicates, seed, progress):
-        tested = solve(scorer.recalibrated(own.point))
-        slope = float(tested.point.gamma) if tested.converged else math.nan
-        trained = apparent[-1]
-        if model.ridge:
-            trained = float(solve(scorer.recalibrated(own.point, rows)).point.gamma)
-        lines.append(
-            [
-                scorer.indices(own.point, rows, own.loglik, scorer.null_loglik(rows), trained),
-                scorer.indices(own.point, problem, tested.loglik, null, slope),
-            ]
-        )
+        apparent[-1] = _slope(solve(scorer.recalibrated(model.solution.point)))
+    for refits in _refits(model, replicates, seed, progress):
+        nulls = solve_all([_without_predictors(rows) for rows, _ in refits])
+        tests = solve_all([scorer.recalibrated(own.point) for _, own in refits])
+        for (rows, own), empty, tested in zip(refits, nulls, tests, strict=True):
+            trained = _slope(solve(scorer.recalibrated(own.point, rows))) if model.ridge else 1.0
+            lines.append(
+                [
+                    scorer.indices(own.point, rows, own.loglik, empty.loglik, trained),
+                    scorer.indices(own.point, problem, tested.loglik, null, _slope(tested)),
+                ]
+            )
     training, test = (pd.DataFrame(np.array(lines)[:, side], columns=INDICES) for side in (0, 1))
     optimism = training - test
     table = pd.DataFrame(
@@ -68,7 +70,8 @@ def calibration(model: Model, replicates: int, at: Any, seed: int, progress: boo
     optimism = [
         scorer.miscalibration(own.point, rows, grid, width)[1]
         - scorer.miscalibration(own.point, problem, grid, width)[1]
-        for rows, own in _refits(model, replicates, seed, progress)
+        for refits in _refits(model, replicates, seed, progress)
+        for rows, own in refits
     ]
     corrected = (predicted + gap - torch.stack(optimism).nanmean(0)).clamp(0, 1)
     columns = {"predicted": predicted, "apparent": predicted + gap, "corrected": corrected}
@@ -77,18 +80,30 @@ def calibration(model: Model, replicates: int, at: Any, seed: int, progress: boo
     return table
 
 
+def _without_predictors(rows: Problem) -> Problem:
+    return replace(rows, Z=rows.Z[:0], penalty=None)
+
+
+def _slope(recalibrated: Solution) -> float:
+    return float(recalibrated.point.gamma) if recalibrated.converged else math.nan
+
+
 def _refits(
     model: Model, replicates: int, seed: int, progress: bool
-) -> Iterator[tuple[Problem, Solution]]:
+) -> Iterator[list[tuple[Problem, Solution]]]:
     if not (isinstance(replicates, numbers.Integral) and replicates > 0):
         raise ValueError(f"replicates is {replicates!r}. Use a whole number, such as 200.")
     draw, failed = _Resampler(model, seed), 0
-    for _ in trange(replicates, desc="Validating", unit=" refits", disable=not progress, delay=1):
-        rows = reweighted(model.candidates, draw())
-        found = refit(rows, model.solution)
-        failed += found is None
-        if found is not None:
-            yield rows, found
+    size = batch_size(len(model.problem), len(model.gamma), model.device)
+    with tqdm(
+        total=replicates, desc="Validating", unit=" refits", disable=not progress, delay=1
+    ) as bar:
+        for block in spans(replicates, size):
+            samples = [reweighted(model.candidates, draw()) for _ in range(block.start, block.stop)]
+            refits = [comparable(each, model.solution) for each in solve_all(samples)]
+            failed += refits.count(None)
+            yield [(rows, own) for rows, own in zip(samples, refits, strict=True) if own]
+            bar.update(len(samples))
     if failed == replicates:
         raise ValueError("No resample could be fitted. Merge rare categories, or pass ridge=.")
     if failed:

@@ -17,7 +17,7 @@ Report = Callable[[float], None]
 
 MAX_ITERATIONS = 400
 _SEPARATION_CHECK_EVERY = 15
-_ROUNDING = 1e-12
+ROUNDING = 1e-12
 _DRIFT = 0.02
 
 
@@ -58,7 +58,20 @@ class Advance(NamedTuple):
 
 def tolerance(problem: Problem) -> float:
     """The decrement at which one last step reaches the maximum to rounding error."""
-    return problem.total_weight / len(problem) * min(1e-8, max(1e-15, 1e-18 * len(problem) ** 2))
+    return problem.total_weight / len(problem) * float(resting_decrement(_count(problem)))
+
+
+def resting_decrement(rows: Tensor) -> Tensor:
+    return (1e-18 * rows.square()).clamp(1e-15, 1e-8)
+
+
+def least_information(rows: Tensor) -> Tensor:
+    """Below this, for rows of weight 1, a flat likelihood proves nothing."""
+    return (1e-6 * rows).clamp(min=1)
+
+
+def _count(problem: Problem) -> Tensor:
+    return torch.tensor(len(problem), dtype=torch.float64, device="cpu")
 
 
 def newton(
@@ -137,7 +150,7 @@ def climb(
         for length in (0.4**power for power in range(attempts)):
             trial = moved(problem, point, step, length, floor)
             found = evaluate(trial)
-            gain = found.objective - objective + _ROUNDING * abs(objective) + information.noise
+            gain = found.objective - objective + ROUNDING * abs(objective) + information.noise
             if 1e-4 * length * step.decrement <= gain < torch.inf:
                 return Advance(step, exact, trial, found)
     return None
@@ -168,7 +181,7 @@ def heights(problem: Problem, gaps: Tensor) -> Tensor:
 
 def is_weak(problem: Problem, schur: Tensor) -> bool:
     """Whether some direction has so little information that a flat likelihood proves nothing."""
-    least = problem.total_weight / len(problem) * max(1.0, 1e-6 * len(problem))
+    least = problem.total_weight / len(problem) * float(least_information(_count(problem)))
     shifted = schur - least * schur.new_ones(len(schur)).diag()
     return bool(torch.linalg.cholesky_ex(shifted).info)
 

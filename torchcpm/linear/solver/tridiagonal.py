@@ -39,6 +39,18 @@ def factor(excess: Tensor, coupling: Tensor, scratch: Tensor) -> Tridiagonal | N
     return reduction if reduction.is_positive_definite() else None
 
 
+def factor_each(excess: Tensor, coupling: Tensor, real: Tensor) -> Tridiagonal:
+    """Many systems (m, size), padded where ``real`` is false. One that is not definite gives NaN.
+
+    Padding must have an excess of 1, no coupling, and zeros on the right-hand side.
+    """
+    if uses_shortcuts(excess.device) and coupling.numel():
+        sweeps = Sweeps.attempt_each(excess, coupling, real)
+        if sweeps is not None:
+            return sweeps
+    return CyclicReduction(excess, coupling)
+
+
 class CyclicReduction(Tridiagonal):
     """Eliminate every other node, again and again: O(log size) operations on any device.
 
@@ -47,30 +59,31 @@ class CyclicReduction(Tridiagonal):
     """
 
     def __init__(self, excess: Tensor, coupling: Tensor) -> None:
+        """Leading dimensions are separate systems."""
         self._stages: list[tuple[Tensor, Tensor, Tensor]] = []
-        while len(excess) > 1:
-            dropped, kept = excess[1::2], excess[::2].clone()
-            to_left, to_right = coupling[::2], coupling[1::2]
-            inner = len(to_right)
+        while excess.shape[-1] > 1:
+            dropped, kept = excess[..., 1::2], excess[..., ::2].clone()
+            to_left, to_right = coupling[..., ::2], coupling[..., 1::2]
+            inner = to_right.shape[-1]
             pivot = dropped + to_left
-            pivot[:inner] += to_right
-            left, right = to_left / pivot, to_right / pivot[:inner]
-            kept[: len(left)].addcmul_(left, dropped)
-            kept[1:].addcmul_(right, dropped[:inner])
-            self._stages.append((left, right, pivot.rsqrt()))
-            excess, coupling = kept, right * to_left[:inner]
+            pivot[..., :inner] += to_right
+            left, right = to_left / pivot, to_right / pivot[..., :inner]
+            kept[..., : left.shape[-1]].addcmul_(left, dropped)
+            kept[..., 1:].addcmul_(right, dropped[..., :inner])
+            self._stages.append((left, right, pivot.rsqrt_()))
+            excess, coupling = kept, right * to_left[..., :inner]
         self._root = excess.rsqrt()
 
-    def is_positive_definite(self) -> bool:
-        scales = torch.cat([self._root, *(scale for _, _, scale in self._stages)])
-        return bool(((scales > 0) & scales.isfinite()).all())
+    def is_positive_definite(self) -> Tensor:
+        scales = torch.cat([self._root, *(scale for _, _, scale in self._stages)], -1)
+        return ((scales > 0) & scales.isfinite()).all(-1)
 
     def forward_(self, b: Tensor) -> Tensor:
         kept = b
         for left, right, scale in self._stages:
             dropped, kept = kept[..., 1::2], kept[..., ::2]
-            kept[..., : len(left)].add_(left * dropped)
-            kept[..., 1:].add_(right * dropped[..., : len(right)])
+            kept[..., : left.shape[-1]].addcmul_(left, dropped)
+            kept[..., 1:].addcmul_(right, dropped[..., : right.shape[-1]])
             dropped.mul_(scale)
         kept.mul_(self._root)
         return b
@@ -80,8 +93,8 @@ class CyclicReduction(Tridiagonal):
         for depth, (left, right, scale) in reversed(list(enumerate(self._stages))):
             stage = y[..., :: 2**depth]
             dropped, kept = stage[..., 1::2], stage[..., ::2]
-            dropped.mul_(scale).add_(left * kept[..., : len(left)])
-            dropped[..., : len(right)].add_(right * kept[..., 1:])
+            dropped.mul_(scale).addcmul_(left, kept[..., : left.shape[-1]])
+            dropped[..., : right.shape[-1]].addcmul_(right, kept[..., 1:])
         return y
 
     def inverse_diagonal(self) -> Tensor:
@@ -123,24 +136,42 @@ class Sweeps(Tridiagonal):
         after = torch.from_numpy(pivots).rsqrt_().mul_(decay)
         return cls(decay.reciprocal_(), after)
 
+    @classmethod
+    def attempt_each(cls, excess: Tensor, coupling: Tensor, real: Tensor) -> "Sweeps | None":
+        if not (coupling.amax(1) < 1e15 * (excess * real).mean(1)).all():
+            return None
+        ratios = pad(coupling, (1, 0))
+        diagonal = (excess + ratios).add_(ratios.roll(-1)).view(-1)
+        pivots, multipliers, failed = dpttrf(
+            diagonal.numpy(), ratios.view(-1)[1:].numpy(), True, True
+        )
+        ratios.view(-1)[1:] = torch.from_numpy(multipliers)
+        ratios[:, 0] = 1
+        decay = ratios.masked_fill_(~real, 1).cumprod_(1)
+        smallest, largest = map(float, decay.aminmax())
+        if failed or not (smallest > 1e-100 and largest < 1e100):
+            return None
+        after = torch.from_numpy(pivots).view_as(decay).rsqrt_().mul_(decay).mul_(real)
+        return cls(decay.reciprocal_(), after)
+
     def forward_(self, b: Tensor) -> Tensor:
         carry = None
         for block in self._blocks(b):
-            part = b[..., block].mul_(self._before[block])
+            part = b[..., block].mul_(self._before[..., block])
             if carry is not None:
                 part[..., 0] += carry
             carry = part.cumsum_(-1)[..., -1].clone()
-            part.mul_(self._after[block])
+            part.mul_(self._after[..., block])
         return b
 
     def backward_(self, y: Tensor) -> Tensor:
         carry = None
         for block in reversed(self._blocks(y)):
-            part = y[..., block].mul_(self._after[block]).flip(-1)
+            part = y[..., block].mul_(self._after[..., block]).flip(-1)
             if carry is not None:
                 part[..., 0] += carry
             carry = part.cumsum_(-1)[..., -1]
-            torch.mul(part.flip(-1), self._before[block], out=y[..., block])
+            torch.mul(part.flip(-1), self._before[..., block], out=y[..., block])
         return y
 
     def inverse_diagonal(self) -> Tensor:

@@ -1,0 +1,85 @@
+"""Read a matrix of outcomes, and each one's bounds."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import torch
+from torch import Tensor
+
+from torchcpm.inputs.arrays import as_cells, as_tensor
+from torchcpm.inputs.messages import listed
+from torchcpm.io import columns as cols
+from torchcpm.outcomes import Censored, as_outcome, ends
+from torchcpm.outcomes.censored import require_full_precision
+
+
+class Outcomes(NamedTuple):
+    """The two ends (n, m) of each value, NaN where missing; one tensor if none is censored."""
+
+    names: list[Any]
+    low: Tensor
+    high: Tensor
+
+    @classmethod
+    def read(cls, Y: Any) -> "Outcomes":
+        names = None
+        if cols.is_table(Y):
+            table = cols.as_frame(Y, "Y")
+            cols.require_columns(table, table.columns, "Y")
+            names, (low, high) = list(table.columns), _ends_of_table(table)
+        else:
+            low, high = ends(Y if isinstance(Y, Censored) else as_tensor(Y, "Y").detach())
+        if low.ndim != 2 or not low.shape[1]:
+            raise ValueError(
+                f"Y has shape {tuple(low.shape)}. Pass (n, m), a column for each outcome."
+            )
+        require_full_precision(low, "Y")
+        if not low.is_floating_point() and low.numel() and low.abs().max() > 2**53:
+            raise ValueError("Y has integers above 2**53. Subtract a constant from them.")
+        return cls(names or [f"y{i + 1}" for i in range(low.shape[1])], low, high)
+
+    def bounds(self, bounds: Any) -> Tensor:
+        """(2, m), infinite for an open side, and as precise as the outcomes are."""
+        if bounds is not None and not (isinstance(bounds, list | tuple) and len(bounds) == 2):
+            raise ValueError(
+                "bounds must be a pair (L, U). Each is None, a number, or a limit for each outcome."
+            )
+        sides = zip(bounds or (None, None), (-math.inf, math.inf), strict=True)
+        both = torch.stack([self._limits(*side) for side in sides])
+        if crossed := (both[0] >= both[1]).nonzero()[:, 0].tolist():
+            raise ValueError(
+                f"bounds: L is not below U for {listed(self.names[i] for i in crossed)}."
+            )
+        return both.float().double() if self.low.dtype == torch.float32 else both
+
+    def _limits(self, limits: Any, open_value: float) -> Tensor:
+        named = isinstance(limits, pd.Series) and not isinstance(limits.index, pd.RangeIndex)
+        if named or isinstance(limits, Mapping):
+            given = dict(limits)
+            if unknown := [name for name in given if name not in set(self.names)]:
+                raise ValueError(f"bounds: {listed(unknown)} is not a column of Y. Correct it.")
+            limits = [given.get(name) for name in self.names]
+        values = as_tensor(as_cells(np.nan if limits is None else limits), "bounds").double()
+        if values.ndim and values.shape != (len(self.names),):
+            raise ValueError(
+                f"bounds has shape {tuple(values.shape)} for {len(self.names):,} outcomes. Pass "
+                "one limit for each, or Y as Censored for limits that differ by row."
+            )
+        return values.masked_fill(values.isnan(), open_value).expand(len(self.names))
+
+
+def _ends_of_table(table: pd.DataFrame) -> tuple[Tensor, Tensor]:
+    """Ordered categories become their codes, and results such as "<0.5" their two ends."""
+    plain = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
+    if plain.all():
+        coarse = all(dtype == np.float32 for dtype in table.dtypes)
+        values = as_tensor(table.to_numpy(np.float32 if coarse else float, na_value=np.nan), "Y")
+        return values, values
+    both = torch.full((2, *table.shape), torch.nan, dtype=torch.float64, device="cpu")
+    for i, (name, column) in enumerate(table.items()):
+        outcome = as_outcome(cols.outcome_column(column.dropna()), f"Y: column {name!r}")
+        both[:, torch.tensor(column.notna().to_numpy()), i] = torch.stack(ends(outcome)).double()
+    return both[0], both[1]
