@@ -70,7 +70,7 @@ def test_weights_offsets_and_sandwiches(options, never_alone):
     check(torchcpm.fit_many(X, GAPPY, **options), each)
 
 
-@pytest.mark.filterwarnings("ignore::torchcpm.ConvergenceWarning")
+@pytest.mark.filterwarnings("ignore::UserWarning")
 @given(st.integers(0, 999), st.sampled_from([None, (0.4, None), (0.4, 6.0)]), st.booleans())
 def test_any_censoring(seed, bounds, tied):
     rows = [censor(Y[:, 0], kind, seed) for kind in ("left", "right", "mixed", "status")]

@@ -19,6 +19,8 @@ from torchcpm.linear.questions.checks import Checks
 from torchcpm.linear.questions.comparisons import Comparisons
 from torchcpm.linear.questions.estimates import Estimates
 from torchcpm.linear.questions.predictions import Predictions
+from torchcpm.linear.sharing.coarse import coarsened
+from torchcpm.linear.sharing.rowless import without_rows
 from torchcpm.links import get_link, link_state
 from torchcpm.pickling import Versioned
 
@@ -70,7 +72,7 @@ class Fit(Estimates, Predictions, Comparisons, Checks, Versioned):
         self.se: Tensor = self.cov.diagonal().sqrt()
         self.loglik, self.aic = model.solution.loglik, facts.aic(model)
         self.converged, self.iterations = model.solution.converged, model.solution.iterations
-        self.n, self.n_dropped = len(model.problem), model.sample.dropped
+        self.n, self.n_dropped = model.rows, model.sample.dropped
         self.n_censored = facts.censored_counts(model)
 
     def _state(self) -> dict[str, Any]:
@@ -127,13 +129,33 @@ class Fit(Estimates, Predictions, Comparisons, Checks, Versioned):
         """
         return summary.summary(self._model, level)
 
-    def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole fit, its rows included, to one file for :func:`torchcpm.load`.
+    def save(
+        self, path: str | os.PathLike[str], rows: bool = True, *, max_levels: int | None = None
+    ) -> None:
+        """Write the fit to one file, for :func:`torchcpm.load`.
+
+        Args:
+            rows: False leaves out the rows and their labels. The file then predicts as before, but
+                gives no residuals or likelihood-ratio tests. It still holds the distinct outcomes,
+                and where each belongs to one row, that row's predictors can be worked out.
+            max_levels: With ``rows=False``, avoids that by keeping A at only so many round values,
+                with at least ten rows between any two.
 
         Example:
-            >>> fit.save(folder / "mercury.cpm")
+            >>> fit.save(folder / "shared.cpm", rows=False, max_levels=20)
+            >>> torchcpm.load(folder / "shared.cpm").loglik == fit.loglik
+            True
         """
-        saving.write(self._model, path)
+        if max_levels is not None and rows:
+            raise ValueError("max_levels is for a file without rows. Pass rows=False too.")
+        model = (
+            self._model
+            if rows
+            else without_rows(self._model)
+            if max_levels is None
+            else coarsened(self._model, max_levels)
+        )
+        saving.write(model, path)
 
 
 def _own_attributes(attributes: dict[str, Any]) -> dict[str, Any]:

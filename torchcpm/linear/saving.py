@@ -16,6 +16,7 @@ from torchcpm.linear.design.redundancy import Redundant
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Strata
+from torchcpm.linear.fitted.digest import Digest
 from torchcpm.linear.fitted.groupings import Grouping
 from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.parts import Part
@@ -50,6 +51,7 @@ def content_of(model: Model) -> dict[str, Any]:
         ],
         "solution": {**model.solution._asdict(), "point": [model.gamma, *model.cutpoints]},
         "levels": _fields(model.levels),
+        "digest": model.digest and _fields(model.digest),
         "further": {
             name: [_design_content(part.design), [*part.scaling], *part[2:]]
             for name, part in model.further.items()
@@ -87,6 +89,12 @@ def read(
         sample["index"] = _index(sample["index"], len(sample["order"]))
         model = model_from(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
         _check_shapes(model)
+        if (
+            model.digest is not None
+            and model.covariance is not None
+            and model.covariance.cross.shape[1] != len(model.cutpoints.values)
+        ):
+            raise ValueError("its covariance does not fit its levels")
         unsafe = [
             factor[0]
             for design in model.designs
@@ -119,6 +127,7 @@ def model_from(content: dict[str, Any], link: Link, context: dict[str, Any]) -> 
             for columns, labels, terms, whiten in content.get("groupings", ())
         ),
         "design": _design(content["design"], context),
+        "digest": content.get("digest") and Digest(**content["digest"]),
         "sample": _sample(content["sample"]),
         "scaling": Scaling(**content["scaling"]),
         "candidates": Problem(**{**problem, "link": link}),

@@ -4,6 +4,8 @@ Gamma's rows are exact. Among the cutpoints, the missing information adds a smoo
 complete data's covariance. That is found exactly at some knots, and interpolated between them.
 """
 
+from collections.abc import Sequence
+
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -21,31 +23,36 @@ _KNOTS, _KNOTS_A_STRATUM, _MOST_NUMBERS = 96, 12, 2**26
 
 
 class MixedCovariance(Covariance):
-    def __init__(self, problem: Problem, solution: Solution, covariance: Tensor) -> None:
-        assert solution.cross is not None and solution.schur is not None
-        with torch.inference_mode(False), torch.no_grad():
-            information = evaluator(problem, solution.nodes)(solution.point)
-            self.system = information.complete.system
-            self._cross, self.drift = solution.cross, solution.schur @ solution.cross
-            self.width = Curvature(self.system, self.drift, covariance).width
-            knots, size, missing = _knots(problem), len(covariance), information.missing
-            assert missing is not None
-            picks = covariance.new_zeros(len(knots), problem.cells - 1)
-            basis = self.system.solve(picks.scatter_(1, knots[:, None], 1))
-            lost = torch.stack([basis @ missing(pad(each, (size, 0)))[size:] for each in basis])
-        # In a basis where the complete information is 1, each direction has lost some share.
-        whiten = torch.linalg.inv(torch.linalg.cholesky(basis[:, knots]))
-        shares, vectors = torch.linalg.eigh(whiten @ ((lost + lost.T) / 2) @ whiten.T)
-        self._gains, self._modes = shares / (1 - shares), vectors.T @ whiten @ basis
-        self._root = torch.linalg.cholesky(covariance)
-        self._mean = problem.to_cutpoints(problem.copies, problem.copies)
-        self._mean = self._mean * ~problem.segments.idle
-        self._mean /= self._mean.sum()
+    """``parts`` are gamma's covariance with the cutpoints, the gains and modes, and A's mean."""
+
+    def __init__(self, curvature: Curvature, parts: Sequence[Tensor]) -> None:
+        self.curvature, self.parts, self.width = curvature, parts, curvature.width
+        self.system, self.drift, covariance = curvature
+        self._cross, self._gains, self._modes, self._mean = parts
+        self._root, size = torch.linalg.cholesky(covariance), len(covariance)
         with_mean, with_gamma = self.times(self._mean[None]), self._cross @ self._mean
         self.cross = pad(torch.cat([self._cross, with_mean]), (0, 0, 0, 2))
         self.gamma = torch.block_diag(covariance, covariance.new_ones(AUXILIARY).diag())
         self.gamma[size, :size] = self.gamma[:size, size] = with_gamma
         self.gamma[size, size] = with_mean[0] @ self._mean
+
+    @classmethod
+    def at(cls, problem: Problem, solution: Solution, covariance: Tensor) -> "MixedCovariance":
+        assert solution.cross is not None and solution.schur is not None
+        with torch.inference_mode(False), torch.no_grad():
+            information = evaluator(problem, solution.nodes)(solution.point)
+            system, missing = information.complete.system, information.missing
+            knots, size = _knots(problem), len(covariance)
+            assert missing is not None
+            picks = covariance.new_zeros(len(knots), problem.cells - 1)
+            basis = system.solve(picks.scatter_(1, knots[:, None], 1))
+            lost = torch.stack([basis @ missing(pad(each, (size, 0)))[size:] for each in basis])
+        # In a basis where the complete information is 1, each direction has lost some share.
+        whiten = torch.linalg.inv(torch.linalg.cholesky(basis[:, knots]))
+        shares, vectors = torch.linalg.eigh(whiten @ ((lost + lost.T) / 2) @ whiten.T)
+        mean = problem.to_cutpoints(problem.copies, problem.copies) * ~problem.segments.idle
+        parts = solution.cross, shares / (1 - shares), vectors.T @ whiten @ basis, mean / mean.sum()
+        return cls(Curvature(system, solution.schur @ solution.cross, covariance), parts)
 
     def times(self, h: Tensor) -> Tensor:
         own = self.system.solve(h).addmm_(h @ self._modes.T * self._gains, self._modes)

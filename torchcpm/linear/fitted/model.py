@@ -17,10 +17,12 @@ from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Baseline, Strata
 from torchcpm.linear.fitted.covariance import Covariance, Curvature, Factored, ModelBased
+from torchcpm.linear.fitted.digest import Digest
 from torchcpm.linear.fitted.groupings import Grouping
 from torchcpm.linear.fitted.mixed_covariance import MixedCovariance
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.sandwich import Sandwich, Scores
+from torchcpm.linear.fitted.stored_covariance import restored
 from torchcpm.linear.mixed.posterior import Posterior
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
@@ -72,6 +74,7 @@ class Model:
         bin_means: If ``max_levels`` binned the outcome, the mean of each level's rows.
         groupings: What describes each of the problem's random factors.
         jackknife: The deviations of gamma and the cutpoints, if they give the covariance.
+        digest: In a fit without its rows, what is still known of them.
     """
 
     design: Design
@@ -89,6 +92,18 @@ class Model:
     bin_means: Tensor | None = None
     groupings: tuple[Grouping, ...] = ()
     jackknife: tuple[Tensor, Tensor] | None = None
+    digest: Digest | None = None
+
+    def require_rows(self, what: str, remedy: str = "Use the fit that has them.") -> None:
+        if self.digest is not None:
+            raise ValueError(
+                f"{what} needs the rows that were fitted, and this fit was saved without them or "
+                f"made across processes. {remedy}"
+            )
+
+    @property
+    def rows(self) -> int:
+        return len(self.problem) if self.digest is None else self.digest.rows
 
     @property
     def link(self) -> Link:
@@ -122,8 +137,10 @@ class Model:
         """None if there is no finite maximum."""
         if not self.solution.converged:
             return None
+        if self.digest is not None and self.digest.covariance is not None:
+            return restored(self.digest.covariance, self.problem)
         if self.groupings:
-            return MixedCovariance(self.problem, self.solution, self.inverse_schur)
+            return MixedCovariance.at(self.problem, self.solution, self.inverse_schur)
         if self.jackknife is not None:
             return Factored(*self.jackknife)
         return self._sandwich(self.sample.clusters) if self.robust else ModelBased(self.curvature)
@@ -142,12 +159,17 @@ class Model:
     @property
     def df(self) -> float:
         """Of the t distribution that intervals and tests refer to."""
+        if self.digest is not None:
+            return self.digest.df
         return math.inf if self.jackknife is None else len(self.jackknife[0]) - 1
 
     @cached_property
     def band_covariance(self) -> Covariance:
         """One whose draws have the estimates' correlations."""
         assert self.covariance is not None
+        if self.digest is not None:
+            own = self.digest.band_covariance
+            return self.covariance if own is None else restored(own, self.problem)
         if self.robust or self.problem.window is None or self.curvature.system.bridges is None:
             return self.covariance
         # Windows take information away, which a draw made of the rows' own cannot.
@@ -190,6 +212,7 @@ class Model:
 
     @cached_property
     def posterior(self) -> Posterior:
+        self.require_rows("A group's own effect", "Predict for the population or a typical group.")
         return Posterior(self.problem, self.solution.point)
 
     @cached_property
@@ -244,11 +267,15 @@ class Model:
 
     @cached_property
     def cluster_count(self) -> int | None:
+        if self.digest is not None:
+            return self.digest.cluster_count
         return None if self.sample.clusters is None else int(self.sample.clusters.max()) + 1
 
     @property
     def parameter_count(self) -> float:
         """Cutpoints plus coefficients; a ridge makes each coefficient count for less than one."""
+        if self.digest is not None:
+            return self.digest.parameter_count
         penalty = self.problem.penalty
         shrunk = 0.0 if penalty is None else float((self.inverse_schur * penalty).sum())
         segments = 1 if self.problem.edges is None else len(self.problem.edges) - 1
@@ -257,6 +284,9 @@ class Model:
     @cached_property
     def summaries(self) -> dict[str, list[Any]]:
         """Each predictor's median or mode, then if numeric its extremes and quartiles."""
+        if self.digest is not None and self.digest.summaries is not None:
+            return self.digest.summaries
+        self.require_rows("A predictor's typical value", "Give every predictor's value.")
         weights, found = self.problem.weights, {}
         counts = None if weights is None else self.sample.unsorted(weights).cpu().numpy()
         for design in self.designs:
@@ -268,6 +298,7 @@ class Model:
 
     def predictor_table(self) -> pd.DataFrame:
         """The variables of the rows that were fitted, in their original order."""
+        self.require_rows("An average over the fit's own rows", "Pass others as data=.")
         if isinstance(self.design, FormulaDesign):
             if self.sample.table is None:
                 raise ValueError(
@@ -286,5 +317,6 @@ class Model:
 
     def training_predictors(self, part: str = "location") -> Tensor:
         """(n, p) on their own scale, in sorted order."""
+        self.require_rows("The fit's own design", "Pass new rows.")
         scaling = self.parts[part].scaling
         return self.columns_of(part).T @ scaling.column_directions().T + scaling.centre

@@ -121,7 +121,7 @@ class Groups:
     """The independent units whose scores a sandwich adds up."""
 
     def __init__(self, problem: Problem, clusters: Tensor | None) -> None:
-        self._clusters, self._first = clusters, problem.first
+        self.clusters, self._first = clusters, problem.first
         self.count = len(problem) if clusters is None else int(clusters.max()) + 1
         # The copies that a frequency stands for share a cluster, or else are independent rows.
         # A sampling weight multiplies its one row's score.
@@ -131,20 +131,20 @@ class Groups:
             self.multiplier = problem.weights.sqrt() if copied else problem.weights
 
     def codes(self) -> Tensor:
-        if self._clusters is None:
+        if self.clusters is None:
             return torch.arange(self.count, device=self._first.device)
-        return self._clusters
+        return self.clusters
 
     def total(self, by_row: Tensor) -> Tensor:
-        if self._clusters is None:
+        if self.clusters is None:
             return by_row
         totals = by_row.new_zeros(len(by_row), self.count)
-        return totals.scatter_add_(1, self._clusters.expand_as(by_row), by_row)
+        return totals.scatter_add_(1, self.clusters.expand_as(by_row), by_row)
 
     def by_row(self, by_group: Tensor) -> Tensor:
-        if self._clusters is None:
+        if self.clusters is None:
             return by_group
-        return by_group.gather(1, self._clusters.expand(len(by_group), -1))
+        return by_group.gather(1, self.clusters.expand(len(by_group), -1))
 
 
 def _running_sums(values: Tensor, group: Tensor) -> Tensor:

@@ -124,7 +124,7 @@ def difference_columns(
     if multiple is not None:
         reach = multiple * columns["se"]
         columns.update(lower=found.estimate - reach, upper=found.estimate + reach)
-    p = intervals.two_sided_p(found.estimate / columns["se"], model.df)
+    p = intervals.two_sided_p(found.estimate / columns["se"].clamp(min=1e-300), model.df)
     if ratio and of != "linear":
         columns = {name: each.exp() for name, each in columns.items() if name != "se"}
     elif of in ("cdf", "exceedance"):

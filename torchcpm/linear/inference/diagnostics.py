@@ -16,6 +16,7 @@ from torchcpm.links import LINKS, Link, get_link
 
 def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
     """P(Y* < y) and P(Y* > y) for each row, within any window, in the original order."""
+    model.require_rows("A residual")
     ends = [row_ends(sheet, model.solution.point)[:2] for sheet, _ in model.problem.sheets]
     (low, high), link = ends[0], model.link
     both = torch.stack([link.cdf(low), link.sf(high)])
@@ -45,6 +46,7 @@ def residuals(model: Model) -> pd.Series:
 
 
 def compare_links(model: Model, links: str | Link | Sequence[str | Link] | None) -> pd.DataFrame:
+    model.require_rows("compare_links()")
     links = [links] if isinstance(links, str | Link) else links
     chosen = [get_link(link) for link in (LINKS if links is None else links)]
     solutions = [solve(replace(model.candidates, link=link)) for link in chosen]

@@ -11,6 +11,8 @@ FEW_LEVELS = 12
 
 
 def censored_counts(model: Model) -> dict[str, int]:
+    if model.digest is not None:
+        return dict(model.digest.censored)
     marks = model.sample.censoring
     kinds = {"left": 1, "right": 2, "interval": 3}
     return {k: 0 if marks is None else int((marks == v).sum()) for k, v in kinds.items()}
@@ -21,10 +23,13 @@ def aic(model: Model) -> float:
 
 
 def facts_of(model: Model) -> dict[str, str]:
+    if model.digest is not None and model.digest.facts is not None:
+        return model.digest.facts
+    has_rows = model.digest is None
     problem, solution, counts = model.problem, model.solution, censored_counts(model)
-    rows = f"{len(problem):,}"
+    rows = f"{model.rows:,}"
     if problem.weights is not None:
-        rows += f", total weight {problem.total_weight:,.10g}"
+        rows += f", total weight {(model.digest or problem).total_weight:,.10g}"
     if model.sample.dropped:
         rows += f" ({model.sample.dropped:,} dropped for missing values)"
     gaps = sorted(model.sample.gaps.items(), key=lambda pair: -pair[1])
@@ -43,8 +48,10 @@ def facts_of(model: Model) -> dict[str, str]:
         "Rows": rows,
         "Missing": ", ".join(f"{name}: {count:,}" for name, count in gaps),
         "Levels": levels,
-        "Counts": _counts(model) if len(model.levels.values.unique()) <= FEW_LEVELS else "",
-        "Events": f"{len(problem) - counts['right']:,}"
+        "Counts": _counts(model)
+        if has_rows and len(model.levels.values.unique()) <= FEW_LEVELS
+        else "",
+        "Events": f"{model.rows - counts['right']:,}"
         if counts["right"] and not counts["left"]
         else "",
         "Censored": ", ".join(sides),
@@ -55,7 +62,7 @@ def facts_of(model: Model) -> dict[str, str]:
     facts = {name: text for name, text in facts.items() if text} | _design_facts(model)
     p = len(model.names)
     if p and solution.converged:
-        wald = model.robust or model.ridge
+        wald = model.robust or model.ridge or not has_rows
         chi2 = (wald_statistic if wald else lr_statistic)(model, everything(model))
         name = "Wald test" if wald else "Likelihood ratio"
         facts[name] = f"chi2 {chi2:.2f} on {p} df, p {p_value(joint_p(chi2, p, model.df))}"
@@ -66,7 +73,7 @@ def facts_of(model: Model) -> dict[str, str]:
         facts["Covariance"] = (
             f"jackknife over {model.df + 1:,.0f} clusters; t on {model.df:,.0f} df"
         )
-    if problem.weights is not None:
+    if problem.weights is not None and has_rows:
         facts["Weights"] = _weights_read_as(model)
     if thin := thin_columns(model):
         facts["UNRELIABLE"] = f"too few units inform {listed(thin)}"

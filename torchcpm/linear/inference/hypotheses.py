@@ -120,7 +120,7 @@ def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.Da
     )
     count = model.cluster_count
     if (
-        model.jackknife is None
+        model.df == math.inf
         and count is not None
         and (doubtful := table.index[table["df"] * _CLUSTERS_PER_DF > count]).size
     ):
@@ -180,6 +180,7 @@ def profile_intervals(model: Model, names: Sequence[str] | None, level: float) -
 
 
 def require_likelihood(model: Model, what: str) -> None:
+    model.require_rows(what)
     if model.robust:
         raise ValueError(
             f"{what} is invalid under robust or cluster covariance, which does not trust the "

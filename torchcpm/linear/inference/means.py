@@ -176,6 +176,8 @@ def _positions(model: Model, baseline: Baseline, cap: float = math.inf) -> Tenso
             "cdf(), or a fit without bins."
         )
         return torch.cat([values[: inner.start], means[inner], values[inner.stop :]])
+    if model.digest is not None and model.digest.level_means is not None:
+        return model.digest.level_means.clamp(max=cap)
     if starts is None:
         return values
     widths = (values - starts.double().clamp(max=cap)).nan_to_num(0, 0, 0)

@@ -22,6 +22,7 @@ _SLACK = 2.0
 
 
 def parallel_slopes(model: Model) -> pd.DataFrame:
+    model.require_rows("parallel_slopes()")
     if model.groupings:
         raise ValueError(
             "parallel_slopes does not work with random effects. Add scale= or varying= and use "

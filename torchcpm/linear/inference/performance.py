@@ -25,6 +25,7 @@ class Scorer:
     """Scores any estimates on the fitted rows under any weights. Outcomes count by rank alone."""
 
     def __init__(self, model: Model, at: Any) -> None:
+        model.require_rows("validate()")
         problem = model.problem
         refused = [
             *model.further,

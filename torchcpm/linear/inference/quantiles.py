@@ -16,6 +16,7 @@ from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import EVERY, Curves
 from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.solver.problem import Problem
 
 METHODS = ("interpolated", "discrete")
 # A level is coarse if its mass is this many standard errors of the CDF, or one and this share.
@@ -100,9 +101,12 @@ def censored_cells(model: Model, baseline: Baseline) -> Tensor:
 
 def coarse_cells(model: Model) -> Tensor:
     """Marks the levels whose ties are so many that an interval could fall between two."""
-    problem = model.problem
-    if problem.weights is None and len(model.levels) == len(problem):
-        return torch.zeros_like(model.levels.values, dtype=torch.bool)
+    return coarse_in(model.problem) if model.digest is None else model.digest.coarse
+
+
+def coarse_in(problem: Problem) -> Tensor:
+    if problem.weights is None and problem.cells == len(problem):
+        return problem.first.new_zeros(problem.cells, dtype=torch.bool)
     segments, empty = problem.segments, problem.Z.new_zeros(problem.cells)
     ties = empty.scatter_add(0, problem.first, problem.copies * (problem.first == problem.last))
     rows = empty.scatter_add(0, segments.owner[problem.first], problem.copies)[segments.owner]

@@ -28,6 +28,8 @@ def random_columns(
         raise ValueError(f"random is {kind!r}. Use {listed(KINDS)}; groups= needs 'group'.")
     if kind == "typical":
         return {}
+    if kind == "group":
+        model.require_rows("random='group'", "Predict for the population or a typical group.")
     columns = [_columns(each, new, rows, name) for each in model.groupings]
     codes = [torch.full((rows,), -1, device=model.device) for _ in columns]
     if kind == "group":

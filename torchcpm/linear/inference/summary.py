@@ -86,7 +86,7 @@ def _random_effects(model: Model, level: float) -> list[Block]:
             lines.append(
                 f"Intraclass correlation of {name}: {share:.3f} ({lower:.3f} to {upper:.3f})"
             )
-    if not model.ridge:
+    if not model.ridge and model.digest is None:
         chi2, _, p = variance_tests.against(model, [])
         lines.append(f"Likelihood ratio against none: chi2 {chi2:.2f}, p {p_value(p)} (one-sided)")
     return lines

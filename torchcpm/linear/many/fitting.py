@@ -84,6 +84,9 @@ def fit_many(
     status = pd.Series(
         fits.status, pd.Index(outcomes.names, name="outcome", tupleize_cols=False), name="status"
     )
+    if fits.cautions:
+        names = listed((outcomes.names[i] for i in fits.cautions), 5)
+        warn(f"The fits of {names} gave warnings. The first: {next(iter(fits.cautions.values()))}")
     if len(failed := status[status != "ok"]):
         warn(
             f"{len(failed):,} of {len(status):,} outcomes have no fit, so their numbers are NaN: "
@@ -157,6 +160,7 @@ class _Fitter:
             robust or source.rows.clusters is not None,
             outcomes.bounds(bounds).to(self.Z.device),
         )
+        self.cautions: dict[int, str] = {}
         m, p = len(outcomes.names), len(self.Z)
         self.beta, self.cov, self.loglik = (
             self.Z.new_full(s, torch.nan) for s in ((m, p), (m, p, p), (m,))
@@ -179,7 +183,9 @@ class _Fitter:
         )
         intervals = ((low < high) & low.isfinite() & high.isfinite()).any(1)
         infinite = ((low == high) & low.isinf()).any(1)
-        simple, varies = cells.simple & ~intervals & ~infinite, cells.sizes[:, 0] > 1
+        # Bounds on rows that are already censored can bias a fit, which fit() warns of.
+        twice = (low < high).any(1) & limits.isfinite().any(0)[:, 0]
+        simple, varies = cells.simple & ~(intervals | infinite | twice), cells.sizes[:, 0] > 1
         self.status[numbers[simple & ~varies].tolist()] = "constant"
         self.status[numbers[self.n[block] == 0].tolist()] = "no rows"
         chosen, left = (simple & varies).nonzero()[:, 0], ~simple
@@ -230,6 +236,7 @@ class _Fitter:
             )
             return
         if own.converged:
+            self.cautions |= {outcome: str(caught[0].message)} if caught else {}
             self.beta[outcome], self.cov[outcome], self.loglik[outcome] = (
                 own.beta,
                 own.cov,

@@ -39,6 +39,12 @@ class Bridges(NamedTuple):
         covering = change.scatter_add_(0, high, -tension).cumsum(0)[:-1]
         return cls(low, high, coupling, covering.clamp(min=0) / at.gaps)
 
+    def merged(self) -> "Bridges":
+        """One bridge for each pair of cutpoints."""
+        (low, high), place = torch.stack([self.low, self.high]).unique(dim=1, return_inverse=True)
+        total = self.coupling.new_zeros(len(low)).index_add_(0, place, self.coupling)
+        return Bridges(low, high, total, self.along_gaps)
+
     def spread_(self, out: Tensor, force: Tensor) -> Tensor:
         out.scatter_add_(-1, self.high.expand_as(force), force)
         return out.scatter_add_(-1, self.low.expand_as(force), -force)
@@ -51,6 +57,7 @@ class CutpointSystem:
     bridges: Bridges | None
     band: Tridiagonal
     smooth_band: Tridiagonal | None
+    firm: tuple[Tensor, Tensor] | None
 
     @classmethod
     def build(
@@ -74,7 +81,7 @@ class CutpointSystem:
         band = factor(diagonal, adjacent, scratch)
         if band is None or (bridges is not None and smooth_band is None):
             raise NotPositiveDefiniteError
-        return cls(excess, coupling, bridges, band, smooth_band)
+        return cls(excess, coupling, bridges, band, smooth_band, firm)
 
     def solve(self, b: Tensor, accuracy: float = EXACT) -> Tensor:
         return self.band.solve(b) if self.bridges is None else self._iterate(b, accuracy)
