@@ -41,10 +41,13 @@ def require_float64(device: torch.device, remedy: str) -> None:
 
 def argsort(values: Tensor) -> Tensor:
     """Sort floats by their bits: integers get a radix sort, several times faster."""
-    if values.is_floating_point():
-        bits = values.double().contiguous().view(torch.int64)
-        values = (bits >> 63).bitwise_and_(2**63 - 1).bitwise_xor_(bits)
-    return values.argsort(stable=True)
+    return (sort_keys(values) if values.is_floating_point() else values).argsort(stable=True)
+
+
+def sort_keys(values: Tensor) -> Tensor:
+    """Integers in the order of these floats."""
+    bits = values.double().contiguous().view(torch.int64)
+    return (bits >> 63).bitwise_and_(2**63 - 1).bitwise_xor_(bits)
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:

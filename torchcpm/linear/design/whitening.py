@@ -41,6 +41,35 @@ class Scaling(NamedTuple):
         return torch.linalg.solve_triangular(self.whiten, eye, upper=False)
 
 
+class Moments(NamedTuple):
+    """Weighted sums of 1, of X less a rough centre, of its products, and of the offset."""
+
+    weight: Tensor
+    sums: Tensor
+    gram: Tensor
+    offset: Tensor
+
+    @classmethod
+    def of(
+        cls, X: Tensor, weights: Tensor | None, offset: Tensor | None, rough: Tensor
+    ) -> "Moments":
+        rows, columns = X.shape
+        weight = rough.new_ones(()).expand(rows) if weights is None else weights
+        gram, sums = rough.new_zeros(columns, columns), rough.new_zeros(columns)
+        for block in row_blocks(rows, columns, X.device):
+            part = X[block] - rough
+            gram += inner_products(
+                part.T, (part if weights is None else part * weights[block, None]).T
+            )
+            sums.addmv_(part.T, weight[block].contiguous())
+        return cls(
+            weight.sum(),
+            sums,
+            gram,
+            rough.new_zeros(()) if offset is None else offset @ weight.contiguous(),
+        )
+
+
 def require_room(rows: int, columns: int, device: torch.device, name: str, remedy: str) -> None:
     """Refuse a design before building it, if fitting it would exhaust memory."""
     if columns > MAX_COLUMNS:
@@ -61,32 +90,36 @@ def find_scaling(
     penalised: bool,
     name: str = "X",
 ) -> Scaling:
-    rows, columns = X.shape
-    # A median is one of the column's values, so a constant column becomes exactly zero.
-    rough = X[:: max(1, rows // 64)].sort(0).values
-    rough = rough[len(rough) // 2].double()
-    weight = rough.new_ones(()).expand(rows) if weights is None else weights
-    gram, mean = rough.new_zeros(columns, columns), rough.new_zeros(columns)
-    for block in row_blocks(rows, columns, X.device):
-        part = X[block] - rough
-        gram += inner_products(part.T, (part if weights is None else part * weights[block, None]).T)
-        mean.addmv_(part.T, weight[block].contiguous())
-    total = weight.sum()
-    mean /= total
-    covariance = gram / total - mean[:, None] * mean
+    rough = rough_centre(X)
+    moments = Moments.of(X, weights, offset, rough)
+    if not moments.gram.isfinite().all():
+        require_finite_columns(X, names, name)
+    return scaling_from(moments, rough, names, len(X), penalised, name)
+
+
+def rough_centre(X: Tensor) -> Tensor:
+    """A median is one of the column's values, so a constant column becomes exactly zero."""
+    some = X[:: max(1, len(X) // 64)].sort(0).values
+    return some[len(some) // 2].double()
+
+
+def scaling_from(
+    moments: Moments, rough: Tensor, names: list[str], rows: int, penalised: bool, name: str
+) -> Scaling:
+    mean, columns = moments.sums / moments.weight, len(rough)
+    covariance = moments.gram / moments.weight - mean[:, None] * mean
     spread = covariance.diagonal().sqrt()
     if not (spread.isfinite() & (spread > 1e-15 * rough.abs())).all():
-        _refuse_columns(X, spread, rough, names, name)
+        _refuse_columns(spread, rough, names, name)
     correlation = covariance / spread / spread[:, None]
-    eye = torch.eye(columns, dtype=torch.float64, device=X.device)
+    eye = torch.eye(columns, dtype=torch.float64, device=rough.device)
     if penalised:
         correlation = correlation + 1e-6 * eye
     elif torch.linalg.cholesky_ex(correlation - _COLLINEAR * eye).info:
         _refuse_collinear(correlation, names, rows, name)
     root = torch.linalg.cholesky_ex(correlation).L
     whiten = torch.linalg.solve_triangular(root, eye / spread, upper=False)
-    offset_centre = rough.new_zeros(()) if offset is None else offset @ weight.contiguous() / total
-    return Scaling(rough + mean, spread, whiten, offset_centre)
+    return Scaling(rough + mean, spread, whiten, moments.offset / moments.weight)
 
 
 def sorted_predictors(X: Tensor, order: Tensor, scaling: Scaling) -> Tensor:
@@ -110,8 +143,7 @@ def require_finite_columns(X: Tensor, names: list[str], name: str) -> None:
         )
 
 
-def _refuse_columns(X: Tensor, spread: Tensor, size: Tensor, names: list[str], name: str) -> None:
-    require_finite_columns(X, names, name)
+def _refuse_columns(spread: Tensor, size: Tensor, names: list[str], name: str) -> None:
     flat = (spread <= 1e-15 * size.abs()).nonzero()[:, 0].tolist()
     if flat:
         raise DependentColumnsError(

@@ -59,7 +59,7 @@ def build(source: Source, options: Options) -> Model:
     )
     location = Part.plain(design, scaling)
     further: dict[str, Part] = {}
-    with _progress_bar(options.progress) as report:
+    with progress_bar(options.progress) as report:
         if "nominal" in source.predictors or options.varying is not None:
             if problem.optional_cells is not None:
                 # A cell with no mass would have none for one row and some for another.
@@ -123,7 +123,7 @@ def build(source: Source, options: Options) -> Model:
 
 
 @contextmanager
-def _progress_bar(shown: bool) -> Iterator[Report | None]:
+def progress_bar(shown: bool) -> Iterator[Report | None]:
     if not shown:
         yield None
         return

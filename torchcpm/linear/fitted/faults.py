@@ -146,7 +146,7 @@ def _why_not_converged(model: Model) -> str:
         )
     if not culprits and model.solution.escape is not None and not model.problem.is_plain:
         return (
-            f"{listed(_leading(model, model.solution.escape))} can grow without limit, so the "
+            f"{listed(leading(model, model.solution.escape))} can grow without limit, so the "
             "likelihood has no finite maximum and there are no standard errors. Drop or merge the "
             "predictor, or pass ridge=1."
         )
@@ -198,13 +198,13 @@ def require_identified(model: Model) -> None:
     if values[0] < 1e-10:
         others = "the other terms" if problem.edges is None else "the strata and the other terms"
         raise ValueError(
-            f"{listed(_leading(model, vectors[:, 0] / size))} cannot be told apart from A or "
+            f"{listed(leading(model, vectors[:, 0] / size))} cannot be told apart from A or "
             f"{others}. A predictor that is constant within strata has no effect of its own, and "
             "two levels leave no room for one that varies. Remove a term."
         )
 
 
-def _leading(model: Model, direction: Tensor) -> list[str]:
+def leading(model: Model, direction: Tensor) -> list[str]:
     """The coefficients that move most along a direction of gamma."""
     standard = torch.block_diag(*(part.to_coefficients(True) for part in model.parts.values()))
     size = (standard @ direction[: len(standard)]).abs()

@@ -18,7 +18,7 @@ Report = Callable[[float], None]
 MAX_ITERATIONS = 400
 _SEPARATION_CHECK_EVERY = 15
 ROUNDING = 1e-12
-_DRIFT = 0.02
+DRIFT = 0.02
 
 
 class Solution(NamedTuple):
@@ -110,7 +110,7 @@ def iterate(
         if is_weak(problem, step.schur) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
             escape = _escape(problem, point, step)
             # At a maximum the steps shrink with the gain; on the way to infinity they do not.
-            drifting = resting and not problem.is_plain and bool((step.gamma.abs() > _DRIFT).any())
+            drifting = resting and not problem.is_plain and bool((step.gamma.abs() > DRIFT).any())
             escape = step.gamma if escape is None and drifting else escape
         if resting and advance.exact and escape is None:
             loglik = information.objective + step.decrement / 2
@@ -122,38 +122,6 @@ def iterate(
     loglik = information.objective + float(problem.penalty_at(point.gamma))
     escape = _escape(problem, point, step) if escape is None else escape
     return Solution(point, loglik, iteration, None, escape)
-
-
-def climb(
-    problem: Problem,
-    evaluate: Callable[..., Information],
-    point: Point,
-    information: Information,
-    enough: float,
-    floor: float = 0.2,
-    accuracy: float = EXACT,
-) -> Advance | None:
-    """One step uphill, or None if there is none.
-
-    Newton's own step is tried first. Where the likelihood is not concave, or is so flat that
-    the step overshoots wildly, a cautious step is taken instead.
-    """
-    objective = information.objective
-    for exact, attempts in ((True, 3), (False, 40)):
-        try:
-            model = information if exact else evaluate(point, cautious=True)
-            step = model.step(0.0 if exact else 1e-12, accuracy)
-        except NotPositiveDefiniteError:
-            continue
-        if step.decrement < enough:
-            return Advance(step, exact, moved(problem, point, step, 1.0, floor), None)
-        for length in (0.4**power for power in range(attempts)):
-            trial = moved(problem, point, step, length, floor)
-            found = evaluate(trial)
-            gain = found.objective - objective + ROUNDING * abs(objective) + information.noise
-            if 1e-4 * length * step.decrement <= gain < torch.inf:
-                return Advance(step, exact, trial, found)
-    return None
 
 
 def moved(problem: Problem, point: Point, step: Step, length: float, floor: float) -> Point:
@@ -170,6 +138,39 @@ def moved(problem: Problem, point: Point, step: Step, length: float, floor: floa
         values += heights(problem, (floor - growth).clamp_(min=0).mul_(old.gaps))
         growth.clamp_(min=floor)
     return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
+
+
+def climb(
+    problem: Problem,
+    evaluate: Callable[..., Information],
+    point: Point,
+    information: Information,
+    enough: float,
+    floor: float = 0.2,
+    accuracy: float = EXACT,
+    move: Callable[[Problem, Point, Step, float, float], Point] = moved,
+) -> Advance | None:
+    """One step uphill, or None if there is none.
+
+    Newton's own step is tried first. Where the likelihood is not concave, or is so flat that
+    the step overshoots wildly, a cautious step is taken instead.
+    """
+    objective = information.objective
+    for exact, attempts in ((True, 3), (False, 40)):
+        try:
+            model = information if exact else evaluate(point, cautious=True)
+            step = model.step(0.0 if exact else 1e-12, accuracy)
+        except NotPositiveDefiniteError:
+            continue
+        if step.decrement < enough:
+            return Advance(step, exact, move(problem, point, step, 1.0, floor), None)
+        for length in (0.4**power for power in range(attempts)):
+            trial = move(problem, point, step, length, floor)
+            found = evaluate(trial)
+            gain = found.objective - objective + ROUNDING * abs(objective) + information.noise
+            if 1e-4 * length * step.decrement <= gain < torch.inf:
+                return Advance(step, exact, trial, found)
+    return None
 
 
 def heights(problem: Problem, gaps: Tensor) -> Tensor:
