@@ -12,6 +12,7 @@ from torchcpm.inputs.messages import warn
 from torchcpm.linear import saving
 from torchcpm.linear.design.rows import row_arguments
 from torchcpm.linear.design.sources import PREDICTOR_ARGUMENTS, from_arrays, from_table
+from torchcpm.linear.distributed.build import build_across
 from torchcpm.linear.fit_result import Fit
 from torchcpm.linear.fitted.build import build
 from torchcpm.linear.fitted.options import Options
@@ -44,6 +45,7 @@ def fit(
     groups: Any = None,
     quadrature: int | None = None,
     jackknife: bool = False,
+    distributed: bool = False,
 ) -> Fit:
     """Fit P(Y <= y | x) = G(A(y) - x beta - offset) by nonparametric maximum likelihood.
 
@@ -72,13 +74,19 @@ def fit(
         groups: (n,) labels; each gets a normal random intercept.
         quadrature: Nodes for each random effect; 1 is Laplace. None raises them until they suffice.
         jackknife: With few clusters: refit without each for the covariance, and use t intervals.
+        distributed: Fit all the processes' rows, where each passes its own. All get the same fit.
 
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
         >>> fit.converged, round(fit.beta.item(), 2)
         (True, 1.45)
     """
-    options, given, further = _sorted_out(locals())
+    arguments = dict(locals())
+    if distributed:
+        return Fit(
+            build_across(X, y, lambda: (*_sorted_out(arguments), choose_device(device, X, y)))
+        )
+    options, given, further = _sorted_out(arguments)
     return Fit(
         build(from_arrays({"X": X, **further}, y, given, choose_device(device, X, y)), options)
     )

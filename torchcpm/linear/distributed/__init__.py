@@ -1,0 +1,1 @@
+"""One exact fit to rows that several processes share out."""
