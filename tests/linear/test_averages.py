@@ -172,3 +172,16 @@ def test_a_bad_average_is_refused(arguments, message):
     X, y = simulate(100)
     with pytest.raises(ValueError, match=message):
         torchcpm.fit(X, y, scale=X).average(**arguments)
+
+
+def test_a_predictor_that_is_also_the_offset_is_set_in_both():
+    data = study()
+    fit = torchcpm.fit_formula("y ~ x + z", data, offset="x")
+    close(fit.average(values={"x": 1}), fit.average(data=data.assign(x=1)))
+    close(fit.effects({"x": (0, 1)})["estimate"]["x"], (fit.beta[0] + 1).exp())
+
+
+def test_fractional_weights_of_other_rows_are_sampling_weights():
+    data = study()
+    fit = torchcpm.fit_formula("y ~ x + z", data)
+    close(*(fit.average(data=data, weights=k * data["x"]) for k in (1e-3, 1e3)))

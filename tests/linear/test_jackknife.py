@@ -62,3 +62,11 @@ def test_it_needs_clusters_of_which_none_decides_a_coefficient():
         torchcpm.fit(X, y, jackknife=True)
     with pytest.raises(ValueError, match="only one cluster has"):
         torchcpm.fit(np.c_[X, cluster == 0], y, cluster=cluster, jackknife=True)
+
+
+def test_a_stratum_within_one_cluster_is_warned_of():
+    with pytest.warns(UserWarning, match="predictions there are far too small"):
+        fit = torchcpm.fit(
+            *simulate(400), strata=np.arange(400) % 4, cluster=np.arange(400) % 8, jackknife=True
+        )
+    assert "UNRELIABLE errors" in fit.summary()

@@ -135,3 +135,17 @@ def test_a_formula_text_results_and_the_tidy_tables():
 def test_bad_input_is_refused(arguments, message):
     with pytest.raises(ValueError, match=message):
         torchcpm.fit_many(**{"X": X, "Y": Y} | arguments)
+
+
+@pytest.mark.filterwarnings("ignore::UserWarning")
+def test_each_outcome_has_its_own_clusters_and_precision():
+    table = pd.DataFrame(
+        {
+            "a": (Y[:, 0] / 3).round(decimals=1).float(),
+            "b": Y[:, 3].where(torch.arange(90) < 20, torch.nan),
+        }
+    )
+    cluster = np.where(np.arange(90) < 20, 0, np.arange(90))
+    many = torchcpm.fit_many(X, table, bounds=(0.3, None), cluster=cluster)
+    check(many, [torchcpm.fit(X, table["a"], bounds=(0.3, None), cluster=cluster)])
+    assert "only 1 cluster" in many.status["b"]

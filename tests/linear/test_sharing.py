@@ -135,3 +135,11 @@ def test_no_groups_label_or_effect_is_kept(tmp_path):
     for ask in (bare.group_effects, bare.variance_tests, lambda: bare.cdf(data, 2, random="group")):
         with pytest.raises(ValueError, match="needs the rows"):
             ask()
+
+
+def test_a_level_of_another_stratum_is_warned_of(tmp_path):
+    data = MANY.assign(y=MANY["y"] + (MANY["site"] == "b") / 7)
+    coarse = reopened(torchcpm.fit_formula("y ~ x", data, strata="site"), tmp_path, max_levels=5)
+    own, other = (set(coarse.transformation(stratum=site)["y"]) for site in "ab")
+    with pytest.warns(UserWarning, match="levels of this stratum"):
+        coarse.cdf({"x": 1, "site": "a"}, min(other - own))

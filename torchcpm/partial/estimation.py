@@ -110,9 +110,7 @@ def fit_partially_linear(
         torch.manual_seed(seed)
         held = Folds.draw(units, folds, repeats).held.to(place)
         crossfit = CrossFit(inputs, Folds(held, repeats), steps, progress)
-        head = CPMHead.from_outcomes(
-            outcome, link, bounds, _TRAINING_LEVELS, weights=shares, compute_dtype=torch.float32
-        )
+        head = CPMHead.from_outcomes(outcome, link, bounds, _TRAINING_LEVELS, weights=shares)
         standard = _standardised(X, shares).float()
         beta = nn.Parameter(standard.new_zeros(X.shape[1]))
         g = crossfit(

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import as_cells, as_tensor, require_finite, require_length, unmasked
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.rows import Rows
 from torchcpm.linear.design.sources import from_arrays
@@ -61,7 +62,7 @@ class Study(NamedTuple):
 
 def _coded(x: Any) -> Any:
     """A table's categories become flags against the first, named as in a formula."""
-    if isinstance(x, pd.Series):
+    if isinstance(x := as_pandas(x), pd.Series):
         x = x.to_frame("x1" if x.name is None else x.name)
     if not cols.is_table(x):
         return x
@@ -82,7 +83,7 @@ def _coded(x: Any) -> Any:
 
 
 def _as_table(z: Any) -> pd.DataFrame:
-    if isinstance(z, pd.Series):
+    if isinstance(z := as_pandas(z), pd.Series):
         return z.to_frame()
     if cols.is_table(z):
         table = cols.as_frame(z, "z")

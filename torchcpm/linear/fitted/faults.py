@@ -1,6 +1,7 @@
 """Warn of what makes a finished fit untrustworthy."""
 
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -47,6 +48,11 @@ def warn_of_faults(model: Model, source: Source) -> None:
         )
     _warn_of_small_strata(model)
     count, p = model.cluster_count, len(model.gamma)
+    if strata := thin_strata(model):
+        warn(
+            f"strata: {listed(strata, 4)} lie in fewer than {VERY_FEW_UNITS} clusters each. The "
+            "coefficients' errors hold, but those of A and of predictions there are far too small."
+        )
     if model.jackknife is not None:
         return
     if count is not None and (count < FEW_CLUSTERS or count <= p):
@@ -80,6 +86,15 @@ def _warn_of_small_strata(model: Model) -> None:
             f"by roughly {bias:.0%}, which their errors do not show. Merge strata, or drop "
             "strata= and pass them as cluster=."
         )
+
+
+def thin_strata(model: Model) -> list[Any]:
+    """A stratum's own A bends to its clusters, so few of those cannot give its variance."""
+    sample, labels = model.sample, model.strata_labels
+    if sample.clusters is None or sample.strata is None or labels is None:
+        return []
+    pairs = torch.stack([sample.strata[sample.order], sample.clusters]).unique(dim=1)
+    return [labels[i] for i in (torch.bincount(pairs[0]) < VERY_FEW_UNITS).nonzero()[:, 0].tolist()]
 
 
 def thin_columns(model: Model) -> dict[str, tuple[str, int, int]]:

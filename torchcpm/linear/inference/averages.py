@@ -18,8 +18,8 @@ from torchcpm.linear.inference.curves import EVERY, Curves
 from torchcpm.linear.inference.differences import Difference, logged
 from torchcpm.linear.inference.marginal import Marginal, Merged
 from torchcpm.linear.inference.population import Estimates, Population
-from torchcpm.linear.inference.probabilities import density, index_at, outcome_values
-from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.inference.probabilities import density, index_at
+from torchcpm.linear.inference.queries import Settings, outcome_values
 
 INDEX = "probabilistic_index"
 Values = Mapping[str, Any] | None

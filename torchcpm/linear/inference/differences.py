@@ -13,8 +13,8 @@ from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import means
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import Curves
-from torchcpm.linear.inference.probabilities import density, index_at, outcome_values
-from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.inference.probabilities import density, index_at
+from torchcpm.linear.inference.queries import Settings, outcome_values
 
 
 class Difference(NamedTuple):

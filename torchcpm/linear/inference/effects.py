@@ -36,7 +36,9 @@ def effects(
     for name in (name for name in known if name not in further):
         reference, *others = _values(model, name, ranges)
         rows = base.loc[[0] * (1 + len(others))].assign(**{name: [reference, *others]})
-        sides = contrasts.Sides.read(model, rows[1:], rows[:1], (0, 0), {})
+        # A predictor that is also the offset acts through both.
+        offset = name if name == model.sample.offset_column else 0
+        sides = contrasts.Sides.read(model, rows[1:], rows[:1], (offset, offset), {})
         table = contrasts.contrast(model, sides, contrasts.Quantity("linear"), level)
         ratios = as_ratios(table, model.link)[_COLUMNS[3:-1]]
         partners = set().union(*(t for t in terms if name in t), *scale) - {name}

@@ -1,7 +1,7 @@
 """What a summary says of the rows and of the fit as a whole."""
 
 from torchcpm.inputs.messages import listed
-from torchcpm.linear.fitted.faults import thin_columns
+from torchcpm.linear.fitted.faults import thin_columns, thin_strata
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.hypotheses import everything, lr_statistic, wald_statistic
@@ -77,6 +77,8 @@ def facts_of(model: Model) -> dict[str, str]:
         facts["Weights"] = _weights_read_as(model)
     if thin := thin_columns(model):
         facts["UNRELIABLE"] = f"too few units inform {listed(thin)}"
+    if strata := thin_strata(model):
+        facts["Predictions"] = f"UNRELIABLE errors in {listed(strata, 4)}: too few clusters"
     if redundant := getattr(model.design, "redundant", None):
         facts["Left out"] = f"{listed(redundant)}, which the other columns determine"
     if model.ridge:

@@ -14,7 +14,8 @@ from torchcpm.inputs.messages import listed
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.differences import covariance_of
-from torchcpm.linear.inference.probabilities import at_origin, index_at, outcome_values
+from torchcpm.linear.inference.probabilities import at_origin, index_at
+from torchcpm.linear.inference.queries import outcome_values
 
 
 def joint(

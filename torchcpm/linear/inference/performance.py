@@ -11,7 +11,7 @@ from torch import Tensor
 from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
-from torchcpm.linear.inference.probabilities import outcome_values
+from torchcpm.linear.inference.queries import outcome_values
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.metrics import brier_score
 from torchcpm.metrics.ranking import discordant_pairs

@@ -71,7 +71,7 @@ class Population(NamedTuple):
         _require_settable(self, values, name)
         arguments = dict(self.arguments)
         if self.model.sample.offset_column in values:
-            arguments["offset"] = values.pop(self.model.sample.offset_column)
+            arguments["offset"] = values[self.model.sample.offset_column]
         table = self.table.copy(deep=False)
         for column, value in values.items():
             table[column] = value
@@ -144,7 +144,9 @@ def _of_data(model: Model, data: Any, given: dict[str, Any]) -> Population:
         ]
         labels = [table.groupby(each, dropna=False, observed=True).ngroup() for each in known]
     codes = [numbered(each, "cluster", len(table), None, model.device)[0] for each in labels]
-    copied = are_whole(weights) or not (model.robust or codes)
+    if any(not each.any() for each in codes) and len(table) > 1:
+        warn("data has one cluster, so the error of having sampled its rows is left out.")
+    copied = are_whole(weights)
     return Population(model, table, given, weights, copied, _outermost(codes), False)
 
 

@@ -14,7 +14,7 @@ from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
-from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.inference.queries import Settings, outcome_values
 from torchcpm.outcomes import nudged
 
 BAND_DRAWS = 2_000
@@ -29,6 +29,7 @@ class Index(NamedTuple):
 
 
 def index_at(curves: Curves, y: Tensor) -> Index:
+    _warn_between_bins(curves, y)
     levels, starts = curves.levels, curves.baseline.starts
     edge, censored = levels.edge_at(y), levels.beyond_censoring(y)
     if starts is not None:
@@ -108,20 +109,16 @@ def probability(
     return queries.long_table(rows.labels, {"y": written}, by_stratum(model, rows, answer))
 
 
-def outcome_values(model: Model, y: Any) -> tuple[Tensor, np.ndarray]:
-    """Outcome values, with a warning if binning hides what the data say of them."""
-    values, written = queries.outcome_values(model, y)
-    if model.bin_means is not None:
-        edges = model.levels.values.unique()
-        between = ~torch.isin(values.float(), edges.float()) & values.isfinite()
-        if between.any():
-            warn(
-                f"max_levels binned the outcome, so {listed(values[between].tolist(), 3)} "
-                "counts as "
-                f"the level below it. Ask at the levels, {listed(edges.tolist(), 20)}, or bin y "
-                "yourself at the values that matter."
-            )
-    return values, written
+def _warn_between_bins(curves: Curves, y: Tensor) -> None:
+    edges = curves.levels.values.unique()
+    between = ~torch.isin(y.float(), edges.float()) & y.isfinite()
+    if curves.model.bin_means is not None and between.any():
+        whose = "" if curves.model.strata_labels is None else " of this stratum"
+        warn(
+            f"max_levels binned the outcome, so {listed(y[between].tolist(), 3)} counts as the "
+            f"level below it. Ask at the levels{whose}, {listed(edges.tolist(), 20)}, or bin y "
+            "yourself at the values that matter."
+        )
 
 
 def density(model: Model, z: Tensor) -> Tensor:

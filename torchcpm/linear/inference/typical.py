@@ -31,7 +31,7 @@ def completed(model: Model, rows: Any, elsewhere: Collection[str]) -> tuple[Any,
 
     Nothing is filled in beside a name that the fit does not know, since that may be a misspelling.
     """
-    if not (isinstance(rows, Mapping | pd.DataFrame) and cols.is_table(rows)):
+    if not cols.is_table(rows):
         return rows, {}
     parts = [part for name, part in model.parts.items() if name not in elsewhere]
     wanted = [name for part in parts for name in part.design.variables]

@@ -12,6 +12,7 @@ from tqdm.auto import tqdm
 
 from torchcpm.backend import spans
 from torchcpm.inputs.arrays import require_length
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.linear.batch import newton
@@ -117,6 +118,7 @@ def _read(
         raise ValueError("Pass X as a matrix alone, or as terms such as 'age + sex' with data=.")
     if data is None:
         cols.shared_index(X=X, Y=Y)
+        X = as_pandas(X)
         outcomes = Outcomes.read(Y)
         if X is not None and np.ndim(X) and not isinstance(X, Mapping):
             require_length(len(outcomes.low), "Y", len(X))
@@ -186,6 +188,11 @@ class _Fitter:
         # Bounds on rows that are already censored can bias a fit, which fit() warns of.
         twice = (low < high).any(1) & limits.isfinite().any(0)[:, 0]
         simple, varies = cells.simple & ~(intervals | infinite | twice), cells.sizes[:, 0] > 1
+        if self.rows.clusters is not None:
+            # fit() refuses or warns of an outcome that few clusters have.
+            present = low.new_zeros(len(low), int(self.rows.clusters.max()) + 1)
+            count = (present.index_add_(1, self.rows.clusters, (~low.isnan()).double()) > 0).sum(1)
+            simple &= ~varies | (count >= min(FEW_CLUSTERS, present.shape[1]))
         self.status[numbers[simple & ~varies].tolist()] = "constant"
         self.status[numbers[self.n[block] == 0].tolist()] = "no rows"
         chosen, left = (simple & varies).nonzero()[:, 0], ~simple
@@ -249,7 +256,7 @@ class _Fitter:
     def _ends(self, block: slice) -> tuple[Tensor, Tensor]:
         """(outcomes, n), for the rows of the design."""
         assert isinstance(self.rows.y, Tensor)
-        used, (_, low, high) = self.rows.y.to(self.outcomes.low.device), self.outcomes
+        used, (_, low, high) = self.rows.y.to(self.outcomes.low.device), self.outcomes[:3]
         low, high = (end[used, block].T.to(self.Z).contiguous() for end in (low, high))
         # A row that is open on both sides is how Censored writes a missing one.
         missing = (low == -torch.inf) & (high == torch.inf)

@@ -17,19 +17,24 @@ from torchcpm.outcomes.censored import require_full_precision
 
 
 class Outcomes(NamedTuple):
-    """The two ends (n, m) of each value, NaN where missing; one tensor if none is censored."""
+    """The two ends (n, m) of each value, NaN where missing; one tensor if none is censored.
+
+    ``dtypes`` are those of a table's columns.
+    """
 
     names: list[Any]
     low: Tensor
     high: Tensor
+    dtypes: list[Any] | None = None
 
     @classmethod
     def read(cls, Y: Any) -> "Outcomes":
-        names = None
+        names = dtypes = None
         if cols.is_table(Y):
             table = cols.as_frame(Y, "Y")
             cols.require_columns(table, table.columns, "Y")
             names, (low, high) = list(table.columns), _ends_of_table(table)
+            dtypes = list(table.dtypes)
         else:
             low, high = ends(Y if isinstance(Y, Censored) else as_tensor(Y, "Y").detach())
         if low.ndim != 2 or not low.shape[1]:
@@ -39,7 +44,7 @@ class Outcomes(NamedTuple):
         require_full_precision(low, "Y")
         if not low.is_floating_point() and low.numel() and low.abs().max() > 2**53:
             raise ValueError("Y has integers above 2**53. Subtract a constant from them.")
-        return cls(names or [f"y{i + 1}" for i in range(low.shape[1])], low, high)
+        return cls(names or [f"y{i + 1}" for i in range(low.shape[1])], low, high, dtypes)
 
     def bounds(self, bounds: Any) -> Tensor:
         """(2, m), infinite for an open side, and as precise as the outcomes are."""
@@ -53,7 +58,12 @@ class Outcomes(NamedTuple):
             raise ValueError(
                 f"bounds: L is not below U for {listed(self.names[i] for i in crossed)}."
             )
-        return both.float().double() if self.low.dtype == torch.float32 else both
+        dtypes = self.dtypes or [self.low.dtype] * len(self.names)
+        graded = [i for i, dtype in enumerate(dtypes) if isinstance(dtype, pd.CategoricalDtype)]
+        if both[:, graded].isfinite().any():
+            raise ValueError("bounds does not work with ordered categories here. Merge them in Y.")
+        coarse = torch.tensor([str(each).lower().endswith("float32") for each in dtypes])
+        return both.float().double().where(coarse.to(both.device), both)
 
     def _limits(self, limits: Any, open_value: float) -> Tensor:
         named = isinstance(limits, pd.Series) and not isinstance(limits.index, pd.RangeIndex)
