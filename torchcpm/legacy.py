@@ -12,7 +12,7 @@ _SOLVER = "cutpoint_system information lbfgs newton problem separation start sup
 MOVED = {
     "archive": "io.archive",
     "arrays": "inputs.arrays inputs.messages",
-    "censored": "outcomes.censored",
+    "censored": "outcomes.censored outcomes.results",
     "files": "io.atomic",
     "levels": "outcomes.levels",
     "tabulation": "outcomes.tabulation",
@@ -21,7 +21,8 @@ MOVED = {
     "tables.encoder": "tabular.encoder",
     "tables.reader": "io.reader.file",
     "tables.writer": "io.csv_writer",
-    **{f"tables.{name}": f"io.reader.{name}" for name in ("cells", "header", "text")},
+    **{f"tables.{name}": f"io.reader.{name}" for name in ("header", "text")},
+    "tables.cells": "io.reader.cells io.reader.numbers",
     "sklearn.members": "tabular.members",
     "sklearn.training": "tabular.training",
     "linear.covariance": "linear.fitted.covariance linear.fitted.sandwich",

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted
 
 
@@ -47,6 +48,7 @@ def as_vector(values: Any, name: str, rows: int | None = None) -> Tensor:
 
 def unmasked(values: Any) -> Any:
     """The values with NaN wherever a mask hides one. A plain conversion would drop the mask."""
+    values = as_pandas(values)
     if isinstance(values, MaskedTensor):
         data = values.get_data()
         data = data if data.is_floating_point() else data.double()
@@ -137,6 +139,7 @@ def are_whole(weights: Tensor) -> bool:
 
 
 def _as_numbers(values: Any, name: str) -> np.ndarray:
+    values = as_pandas(values)
     if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
         values = values.iloc[:, 0]
     try:

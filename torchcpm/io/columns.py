@@ -13,8 +13,10 @@ import pandas as pd
 from pandas.api import types
 
 from torchcpm.inputs.arrays import unmasked
+from torchcpm.inputs.foreign import as_pandas, is_foreign_table
 from torchcpm.inputs.messages import counted, listed, warn
-from torchcpm.outcomes.censored import LAB_RESULT, Censored
+from torchcpm.outcomes.censored import Censored
+from torchcpm.outcomes.results import is_non_detect, read_result
 
 MAX_CATEGORIES = 1_000
 # Text that has many values like these is a measurement in disguise.
@@ -24,17 +26,19 @@ FEW_CATEGORIES = 12
 
 def is_table(data: Any) -> bool:
     columns = isinstance(data, Mapping) and not hasattr(data, "shape")
-    return columns or isinstance(data, pd.DataFrame) or hasattr(data, "to_pandas")
+    return columns or isinstance(data, pd.DataFrame) or is_foreign_table(data)
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:
     """A DataFrame from itself, a mapping of columns, one row, or a list of rows."""
+    if is_foreign_table(data):
+        data = as_pandas(data)
     if isinstance(data, pd.DataFrame):
         return data
     if isinstance(data, pd.Series):
         return data.to_frame().T.infer_objects()
     if hasattr(data, "to_pandas"):
-        return pd.DataFrame(data.to_pandas())
+        return pd.DataFrame(as_pandas(data))
     if isinstance(data, Mapping):
         data = {name: unmasked(values) for name, values in data.items()}
         one_row = all(np.ndim(value) == 0 for value in data.values())
@@ -48,13 +52,15 @@ def require_columns(frame: pd.DataFrame, wanted: Iterable[Any], name: str) -> No
     wanted = list(wanted)
     missing = [column for column in wanted if column not in frame.columns]
     if missing:
-        names = {str(column).casefold(): column for column in frame.columns}
+        # A file's unused columns are not read.
+        present = frame.attrs.get("columns", frame.columns)
+        names = {str(column).casefold(): column for column in present}
         close = [names[n] for n in difflib.get_close_matches(str(missing[0]).casefold(), names, 1)]
         hint = f"Did you mean {close[0]!r}?" if close else "Add it, or correct the name."
         if not close and "header_row" in frame.attrs:
             hint += f" If the names are not in row {frame.attrs['header_row']}, pass --header-row."
         raise ValueError(
-            f"{name} has no column {listed(missing)}; it has {listed(frame.columns)}. {hint}"
+            f"{name} has no column {listed(missing)}; it has {listed(present)}. {hint}"
         )
     repeated = set(frame.columns[frame.columns.duplicated()]).intersection(wanted)
     if repeated:
@@ -112,7 +118,10 @@ def as_numbers(column: pd.Series) -> pd.Series:
     if not holds_numbers(column):
         text = column[column.notna() & _parsed(column).isna()]
         if len(text):
-            raise ValueError(f"{_stray_text(column, text)} Correct it, or leave the cell empty.")
+            raise ValueError(
+                f"{_stray_text(column, text)} Correct it, or leave the cell empty."
+                + _file_remedy(column)
+            )
         column = _parsed(column)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
     return pd.Series(values, index=column.index, name=column.name)
@@ -154,7 +163,9 @@ def refuse_stray_text(column: pd.Series, remedy: str) -> None:
     present = column.dropna()
     text = present[_parsed(present).isna()]
     if len(text) and (2 * len(text) <= len(present) or 2 * text.nunique() < present.nunique()):
-        raise ValueError(f"{_stray_text(column, text)} Correct it, or {remedy}.")
+        raise ValueError(
+            f"{_stray_text(column, text)} Correct it, or {remedy}.{_file_remedy(column)}"
+        )
 
 
 def require_known(column: pd.Series, categories: list[Any], name: str) -> None:
@@ -178,7 +189,7 @@ def outcome_column(column: pd.Series) -> Any:
     """Laboratory results such as "<0.5" become ``Censored``; anything else is left as it is."""
     if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return column
-    readable = sum(LAB_RESULT.fullmatch(str(cell)) is not None for cell in column)
+    readable = sum(bool(read_result(cell)) or is_non_detect(cell) for cell in column)
     return Censored.from_text(column) if 2 * readable >= len(column) > 0 else column
 
 
@@ -209,3 +220,8 @@ def _refuse_dates(column: pd.Series) -> None:
         raise ValueError(
             f"Column {column.name!r} holds dates. Convert it to a number, such as days."
         )
+
+
+def _file_remedy(column: pd.Series) -> str:
+    from_file = "header_row" in column.attrs
+    return " --missing names a code, and --skip-rows leaves rows out." if from_file else ""

@@ -4,7 +4,6 @@ from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor, nn
 from torch.utils.data import (
@@ -19,7 +18,7 @@ from torch.utils.data import (
 from torchcpm.heads import CPMHead
 from torchcpm.inputs.arrays import as_finite_vector, as_tensor, as_vector, require_length
 from torchcpm.inputs.messages import warn
-from torchcpm.io.columns import shared_index
+from torchcpm.io.columns import is_table, shared_index
 from torchcpm.linear.entry_points import fit
 from torchcpm.links import Link
 from torchcpm.outcomes import Censored, Outcome, as_outcome_rows, ends
@@ -52,7 +51,7 @@ def refit_head(
     """
     shared_index(inputs=inputs, y=y, weights=weights, offset=offset)
     lead, outcome = next(backbone.parameters(), None), as_outcome_rows(y)
-    if isinstance(inputs, np.ndarray | pd.DataFrame):
+    if isinstance(inputs, np.ndarray) or is_table(inputs):
         inputs = as_tensor(inputs, "inputs")
         inputs = (
             inputs.to(lead.dtype) if lead is not None and inputs.is_floating_point() else inputs

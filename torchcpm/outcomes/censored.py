@@ -1,7 +1,6 @@
 """Outcomes known only to lie in an interval."""
 
 import math
-import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -15,8 +14,7 @@ from torchcpm.backend import is_traced
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor, as_vector, unmasked
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.legacy import OLD_CENSORED
-
-LAB_RESULT = re.compile(r"\s*(<=|>=|<|>|≤|≥)?\s*([-+]?(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)\s*")
+from torchcpm.outcomes.results import is_non_detect, read_result
 
 
 class Censored:
@@ -91,24 +89,37 @@ class Censored:
         return cls(values.masked_fill(below, -math.inf), high, mask=mask)
 
     @classmethod
-    def from_text(cls, results: Any) -> "Censored":
-        """Laboratory results (n,) such as ``"1.2"``, ``"<0.5"``, ``">100"`` or ``"<=0.5"``.
+    def from_text(cls, results: Any, limit: Any = None) -> "Censored":
+        """Laboratory results (n,) such as ``"1.2"``, ``"<0.5"``, ``">100"`` or ``"0.5 U"``.
+
+        Words such as ``"ND"``, ``"BDL"`` and ``"<LOD"`` lie below ``limit``: one number, or (n,).
 
         Example:
-            >>> Censored.from_text(["1.2", "<0.5", ">100"]).low.tolist()
-            [1.2, -inf, 100.0]
+            >>> Censored.from_text(["1.2", "<0.5", ">100", "ND"], limit=0.2).low.tolist()
+            [1.2, -inf, 100.0, -inf]
         """
         cells = pd.Series(unmasked(results), dtype=object)
-        matches = [LAB_RESULT.fullmatch(str(cell)) for cell in cells]
-        unread = cells[[match is None for match in matches]]
-        if len(unread):
+        name, read = cells.name or "results", [read_result(cell) for cell in cells]
+        limits = as_tensor(math.nan if limit is None else limit, "limit")
+        limits = as_vector(
+            limits.expand(len(cells)) if not limits.ndim else limits, "limit", len(cells)
+        )
+        unread = [i for i, each in enumerate(read) if each is None]
+        if len(text := cells.iloc[[i for i in unread if not is_non_detect(cells.iloc[i])]]):
             raise ValueError(
-                f"{cells.name or 'results'} has {counted(len(unread), 'value')} that cannot be "
-                f"read: {listed(unread, 3)} in row {listed(unread.index, 3)}. "
-                "Write each as a number, <number or >number."
+                f"{name} has {counted(len(text), 'value')} that cannot be read: "
+                f"{listed(text, 3)} in row {listed(text.index, 3)}. Write each as a number, "
+                "<number or >number. In a file, --missing names a code and --skip-rows drops rows."
             )
-        signs = np.array([match[1] or "" for match in matches if match], dtype=str)
-        values = as_tensor([float(match[2]) for match in matches if match], "results")
+        if len(words := cells.iloc[unread][limits[unread].isnan().cpu().numpy()]):
+            raise ValueError(
+                f"{name} has {counted(len(words), 'non-detect')} with no limit: "
+                f"{listed(words, 3)} in row {listed(words.index, 3)}. Give the detection limit "
+                "with --limit, or limit= of read_table or Censored.from_text."
+            )
+        pairs = [each or ("<", float(limits[i])) for i, each in enumerate(read)]
+        signs = np.array([sign for sign, _ in pairs], dtype=str)
+        values = as_tensor([value for _, value in pairs], "results")
 
         def marked(*choices: str) -> Tensor:
             return torch.from_numpy(np.isin(signs, choices))

@@ -17,6 +17,7 @@ from torchcpm.inputs.arrays import (
     require_length,
     unmasked,
 )
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.outcomes.censored import Censored, require_full_precision
 
@@ -28,6 +29,7 @@ TIE_TOLERANCE = 1e-12
 
 def outcome_labels(y: Any, name: str = "y") -> list[Any] | None:
     """The categories of an ordered categorical outcome, in order; None for any other outcome."""
+    y = as_pandas(y)
     if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
         y = y.iloc[:, 0]
     dtype = getattr(y, "dtype", None)
@@ -69,6 +71,7 @@ def as_outcome(
         require_full_precision(y.low, name)
         return y.to(widest) if y.dtype == torch.float64 else y
     if not isinstance(y, Tensor):
+        y = as_pandas(y)
         if outcome_labels(y, name) is not None:
             categorical = pd.Categorical(y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y)
             if labels is not None:

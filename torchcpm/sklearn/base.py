@@ -14,6 +14,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 from torchcpm.distributions import CategoryDistribution, OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.inputs.arrays import as_weights, require_length, unmasked
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.columns import shared_index
 from torchcpm.outcomes import (
@@ -54,7 +55,7 @@ class Estimator(BaseEstimator, ABC):
                 f"{type(self).__name__} requires y to be passed, but the target y is None."
             )
         shared_index(X=X, y=y, sample_weight=sample_weight)
-        X, y = self._read_rows(on_host(X), reset=True), self._read_outcome(y)
+        X, y = self._read_rows(on_host(X), reset=True), self._read_outcome(as_pandas(y))
         require_length(len(y), "y", len(X))
         self.labels_ = outcome_labels(y)
         if sample_weight is not None:

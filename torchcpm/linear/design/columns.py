@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.io.columns import as_frame, as_numbers, holds_numbers, is_table, require_columns
 from torchcpm.linear.design.terms import Hierarchy, Term
@@ -26,6 +27,7 @@ class ColumnDesign:
         cls, X: Any, rows: int, device: torch.device, name: str = "X"
     ) -> tuple["ColumnDesign", Tensor]:
         stem = "x" if name == "X" else name
+        X = as_pandas(X)
         if X is None:
             return cls([], False), torch.empty(rows, 0, dtype=torch.float64, device=device)
         if isinstance(X, pd.Series):
@@ -64,7 +66,7 @@ class ColumnDesign:
         return np.ones(len(new), dtype=bool)
 
     def matrix(self, new: Any, name: str = "new") -> Tensor:
-        p = len(self.names)
+        p, new = len(self.names), as_pandas(new)
         if isinstance(new, pd.Series) and p == 1 and self.names[0] not in new.index:
             new = new.to_frame(self.names[0])
         if is_table(new) or isinstance(new, pd.Series):

@@ -17,6 +17,7 @@ from torchcpm.inputs.arrays import (
     require_length,
     unmasked,
 )
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted
 from torchcpm.outcomes import (
     Outcome,
@@ -65,7 +66,7 @@ def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
                 "entry, pass (entry, None)."
             )
         given.update(zip(LIMITS, truncation, strict=True))
-    return {name: value for name, value in given.items() if value is not None}
+    return {name: as_pandas(value) for name, value in given.items() if value is not None}
 
 
 def assemble(
