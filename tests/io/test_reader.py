@@ -67,6 +67,7 @@ FORMS = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:.*row names")
 @pytest.mark.parametrize("form", FORMS)
 def test_a_table_reads_the_same_however_it_was_saved(read, form):
     pd.testing.assert_frame_equal(
@@ -121,6 +122,7 @@ def test_several_sheets_need_a_choice(read):
     assert len(read(stream.getvalue(), sheet="two")) == 2
 
 
+@pytest.mark.filterwarnings("ignore:.*blanked")
 def test_declared_missing_codes(read):
     assert read("a,b\n-999.0,x\n2.5,unk\n", missing=("-999", "unk")).isna().to_numpy().tolist() == [
         [1, 0],
@@ -153,6 +155,7 @@ def test_a_real_cell_of_several_lines_is_kept(read):
     assert read('a,b\n1,"seen, well\nsent home, at 5"\n2,x\n')["a"].tolist() == [1, 2]
 
 
+@pytest.mark.filterwarnings("ignore:.*blanked")
 def test_parquet_takes_declared_missing_codes(read):
     table = read(FORMS["parquet"], missing=("30", "-2.25", "None"))
     assert table.isna().sum().tolist() == [2, 1, 1] and table["n"].dtype == "Int64"

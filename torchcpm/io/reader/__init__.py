@@ -1,1 +1,1 @@
-"""Read a table however it was saved. A new format goes in ``file``."""
+"""Read a table however it was saved. A new format goes in ``formats``."""

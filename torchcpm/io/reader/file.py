@@ -1,11 +1,10 @@
-"""Read a table however it was saved: delimited text, an xlsx workbook, or Parquet.
-
-Rows are labelled with their line numbers in the file, so that any later error can name them.
-"""
+"""A file's table. Rows are labelled with their lines, so that any later error can name them."""
 
 import csv
-import io
 import os
+import re
+import sys
+from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -14,15 +13,19 @@ from typing import Any
 
 import pandas as pd
 
-from torchcpm.inputs.messages import listed
-from torchcpm.io.reader import cells
-from torchcpm.io.reader.header import Lines, below_header, filled_lines
-from torchcpm.io.reader.text import decode, text_lines
+from torchcpm.inputs.messages import listed, warn
+from torchcpm.io.reader import cells, extra_rows, formats
+from torchcpm.io.reader.body import Body
+from torchcpm.io.reader.header import Header
+from torchcpm.io.reader.numbers import find_decimal
+from torchcpm.io.reader.text import as_utf8, delimited, first_lines
+
+Labels = Mapping[str, Sequence[Any]]
 
 
 @dataclass(frozen=True)
 class ReadOptions:
-    """Each is detected when None. ``header_row`` counts from 1."""
+    """Each is detected when None; see :func:`~torchcpm.read_table`."""
 
     delimiter: str | None = None
     decimal: str | None = None
@@ -31,66 +34,219 @@ class ReadOptions:
     sheet: str | None = None
     missing: tuple[str, ...] = ()
     not_missing: tuple[str, ...] = ()
+    skip_rows: tuple[int, ...] = ()
+    row_names: bool | None = None
+    value_labels: bool = True
+
+
+def is_tied(code: str) -> bool:
+    return bool(re.fullmatch(r"\w[^=]*=.+", code))
+
+
+def content_of(source: Any) -> bytes:
+    """All the bytes of a path, an open file, or ``-`` for standard input."""
+    if isinstance(source, str | os.PathLike) and source != "-":
+        return Path(source).expanduser().read_bytes()
+    content = (sys.stdin.buffer if source == "-" else source).read()
+    return content.encode() if isinstance(content, str) else bytes(content)
 
 
 class TableFile:
-    """A file's cells. The names that the caller will ask for, ``wanted``, help find the header."""
+    """The names that the caller will ask for, ``wanted``, help find the header."""
 
     def __init__(
         self,
-        path: str | os.PathLike[str],
+        path: Any,
         options: ReadOptions | None = None,
         wanted: Collection[str] = (),
+        content: bytes | None = None,
     ) -> None:
-        self.path, self.options = path, options or ReadOptions()
-        self._delimiter: str | None = None
-        self._header_row: int | None = None
-        content = Path(path).read_bytes()
+        self.path, self.options = (
+            getattr(path, "name", "the file") if hasattr(path, "read") else path,
+            options or ReadOptions(),
+        )
+        options, content = self.options, content_of(path) if content is None else content
         with self._errors_named():
-            if content.startswith(b"PAR1"):
-                self._cells = _read_parquet(content)
+            if options.decimal not in (None, ".", ","):
+                raise ValueError(f"--decimal {options.decimal} is unknown. Use '.' or ','.")
+            content = formats.unpacked(content)
+            self._typed = formats.typed_table(content, options.encoding)
+            if self._typed is not None:
+                self.columns = list(self._typed[0].columns)
+                return
+            self._is_sheet = content.startswith(b"PK\x03\x04")
+            if self._is_sheet:
+                self._text, self._delimiter = formats.sheet_as_text(content, options.sheet), "\t"
             else:
-                lines = self._lines(content, wanted)
-                self._cells, self._header_row = below_header(
-                    lines, self.options.header_row, wanted, ragged=self._delimiter is None
+                text = as_utf8(content, options.encoding)
+                self._text, self._delimiter = delimited(
+                    text, options.delimiter, options.header_row, wanted
                 )
-
-    @property
-    def columns(self) -> list[str]:
-        return list(self._cells.columns)
+            given = options.header_row is not None
+            lines = first_lines(self._text, self._delimiter, max(0, (options.header_row or 1) - 1))
+            if given and (
+                len(lines) < 2
+                or lines[0][0] - "".join(lines[0][1]).count("\n") != options.header_row
+            ):
+                raise ValueError(
+                    f"--header-row {options.header_row} is blank, or has no rows below it."
+                )
+            lines = [each for each in lines if each[0] not in options.skip_rows]
+            quoted = (
+                re.match(rb'"[^\n]*\n"', self._text)
+                and len(lines) > 1
+                and len(lines[0][1]) + 1 == len(lines[1][1])
+            )
+            self._header = Header.find(lines, given, options.row_names, wanted, bool(quoted))
+        self.columns = [name for name in self._header.names if name]
 
     def table(
-        self, labels: Mapping[str, Sequence[Any]] | None = None, used: Collection[Any] | None = None
+        self,
+        labels: Labels | None = None,
+        used: Collection[Any] | None = None,
+        kept: Collection[str] = (),
     ) -> pd.DataFrame:
-        """The cells as numbers, text and missing values.
+        """The columns as numbers, text and missing values. ``attrs["reading"]`` says how.
 
         Args:
             labels: The columns that hold categories or IDs, with any labels known for them.
-            used: If given, only these columns need agree on a decimal mark.
+            used: If given, only these and the labelled columns are read.
+            kept: Columns to leave as they were written, in ``self.as_written``.
         """
-        options = self.options
-        if self._header_row is None:
-            return cells.without_codes(self._cells, options.missing)
-        codes = cells.MissingCodes(set(options.missing), set(options.not_missing))
+        labels, codes, options = labels or {}, self._missing_codes(), self.options
+        names = [name for name in self.columns if used is None or name in used or name in labels]
+        about: dict[str, Any] = {"columns": self.columns}
+        reading = {k: v for k, v in vars(options).items() if k not in ("skip_rows", "row_names")}
         with self._errors_named():
-            table = cells.typed_columns(
-                self._cells, options.decimal, self._delimiter, codes, labels or {}, used
+            if self._typed is None:
+                table, lost, decimal = self._from_text(names, labels, kept, codes)
+                about["header_row"] = self._header.line
+                reading.update(
+                    decimal=decimal, delimiter=None if self._is_sheet else self._delimiter
+                )
+            else:
+                whole = self._typed[0].drop(list(options.skip_rows), errors="ignore")
+                self.as_written = whole[[name for name in kept if name in whole]]
+                table, lost = self._from_types(whole.loc[:, whole.columns.isin(names)], codes)
+        if lost := {name: count for name, count in lost.items() if count}:
+            self._note(
+                "--missing blanked " + ", ".join(f"{n:,} in {name!r}" for name, n in lost.items())
             )
-        table.attrs["header_row"] = self._header_row
+        table.attrs.update(
+            about, reading={k: list(v) if isinstance(v, tuple) else v for k, v in reading.items()}
+        )
         return table
 
-    def as_written(self, names: Sequence[str]) -> pd.DataFrame:
-        return self._cells[list(names)]
+    def _from_text(
+        self,
+        names: list[str],
+        labels: Labels,
+        kept: Collection[str],
+        codes: Mapping[str, list[str]],
+    ) -> tuple[pd.DataFrame, dict[str, int], str | None]:
+        header, options = self._header, self.options
+        asked = [
+            i for i, name in enumerate(header.names) if name and (name in names or name in kept)
+        ]
+        first = next(i for i, name in enumerate(header.names) if name)
+        body = Body(self._text, self._delimiter, header, sorted({0, first, *asked}))
+        self._note(header.note)
+        self._note_left_out(extra_rows.leave_out(body, options.skip_rows))
+        if not len(body.lines):
+            raise ValueError("it has no rows of data. It needs a header and at least one row.")
+        if totals := extra_rows.subtotals(body):
+            self._note(f"row {listed(totals, 4)} reads like a total, but is kept. See --skip-rows")
+        present, lost = {}, defaultdict[str, int](int)
+        for i in (i for i in asked if header.names[i] in names):
+            name = header.names[i]
+            known = {*options.not_missing, *map(str, labels.get(name, ()))}
+            usual = cells.blanked(body.cells[i], cells.MISSING - known)
+            present[i] = cells.blanked(usual, codes[name])
+            lost[name] += present[i].null_count - usual.null_count
+        measured = {
+            header.names[i]: each for i, each in present.items() if header.names[i] not in labels
+        }
+        decimal = options.decimal or find_decimal(measured, body.lines, self._delimiter)
+        columns = {}
+        for i, text in present.items():
+            name = header.names[i]
+            values = cells.typed(text, decimal or ".", options.not_missing).reset_index(drop=True)
+            gone = cells.coded(values, codes[name]) if codes[name] else pd.Series(False)
+            if name in labels:
+                values = cells.as_labels(text, values, set(map(str, labels[name])))
+            columns[i], lost[name] = _without(values, gone), lost[name] + int(gone.sum())
+        table = (
+            pd.DataFrame(columns, pd.RangeIndex(len(body.lines)), copy=False)
+            .set_axis(body.lines)
+            .set_axis([header.names[i] for i in columns], axis=1)
+        )
+        self.as_written = pd.DataFrame(
+            {
+                header.names[i]: cells.as_text(body.cells[i]).set_axis(body.lines)
+                for i in asked
+                if header.names[i] in kept
+            },
+            body.lines,
+        )
+        while extra_rows.sums_the_rest(table):
+            self._note_left_out({table.index[-1]: "the sums or means of the others"})
+            table, self.as_written = table.iloc[:-1], self.as_written.iloc[:-1]
+        return table, lost, decimal
 
-    def _lines(self, content: bytes, wanted: Collection[str]) -> Lines:
-        options = self.options
-        if content.startswith(b"\xd0\xcf\x11\xe0"):
-            raise ValueError("it is an old or encrypted Excel file. Save it as xlsx or CSV.")
-        if content.startswith(b"PK\x03\x04"):
-            return _workbook_lines(content, options.sheet)
-        text = decode(content, options.encoding)
-        lines, self._delimiter = text_lines(text, options.delimiter, options.header_row, wanted)
-        return lines
+    def _from_types(
+        self, table: pd.DataFrame, codes: Mapping[str, list[str]]
+    ) -> tuple[pd.DataFrame, dict[str, int]]:
+        assert self._typed is not None
+        table, lost = table.copy(deep=False), {}
+        for i, (name, column) in enumerate(table.items()):
+            labels = self._typed[1].get(name, {})
+            gone = cells.coded(column, codes[name]) if codes[name] else pd.Series(False)
+            if labels and codes[name]:
+                gone |= column.map(labels).isin(codes[name])
+            column, lost[name] = _without(column, gone), int(gone.sum())
+            if labels and self.options.value_labels:
+                values = sorted(column.dropna().unique())
+                if all(value in labels for value in values):
+                    order = list(dict.fromkeys(labels[value] for value in values))
+                    column = (
+                        column.astype(object)
+                        .map(labels)
+                        .astype(pd.CategoricalDtype(order, ordered=True))
+                    )
+                elif named := [
+                    f"{v:g} = {labels[v]}" for v in values if v in labels and not isinstance(v, str)
+                ]:
+                    self._note(
+                        f"column {name!r} is read as numbers, although it labels "
+                        f"{listed(named, 4)}. If one means missing, pass --missing {name}=CODE"
+                    )
+            table.isetitem(i, column)
+        return table, lost
+
+    def tied_to(self, code: str) -> list[str]:
+        return [name for name in self.columns if code.startswith(f"{name}=")]
+
+    def _missing_codes(self) -> dict[str, list[str]]:
+        """Each column's: those for all, and any written as ``column=code``."""
+        codes: dict[str, list[str]] = {name: [] for name in self.columns}
+        for code in self.options.missing:
+            if not (tied := self.tied_to(code)) and is_tied(code):
+                raise ValueError(
+                    f"--missing {code}: {self.path} has no such column: {listed(self.columns)}."
+                )
+            for name in tied or self.columns:
+                codes[name].append(code[len(name) + 1 :] if tied else code)
+        return codes
+
+    def _note_left_out(self, rows: Mapping[int, str]) -> None:
+        for what in dict.fromkeys(rows.values()):
+            self._note(
+                f"left out row {listed(sorted(k for k, v in rows.items() if v == what))}: {what}"
+            )
+
+    def _note(self, message: str | None) -> None:
+        if message:
+            warn(f"{self.path}: {message}.")
 
     @contextmanager
     def _errors_named(self) -> Iterator[None]:
@@ -105,32 +261,7 @@ class TableFile:
             raise ValueError(f"{self.path}: {error}") from error
 
 
-def _read_parquet(content: bytes) -> pd.DataFrame:
-    import pyarrow.parquet
-
-    try:
-        table = pyarrow.parquet.read_table(io.BytesIO(content)).to_pandas()
-    except (ValueError, OSError, KeyError, pyarrow.ArrowException) as error:
-        raise ValueError(f"the Parquet file is damaged ({error}). Save it again.") from None
-    table = table.reset_index(drop=not any(table.index.names))
-    return table.set_axis(pd.RangeIndex(1, len(table) + 1))
-
-
-def _workbook_lines(content: bytes, sheet: str | None) -> Lines:
-    import openpyxl
-
-    try:
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    except MemoryError:
-        raise
-    except Exception:  # openpyxl passes on whatever its zip and XML readers raise.
-        raise ValueError(
-            "it is damaged, or not an xlsx workbook. Save it as xlsx or CSV."
-        ) from None
-    sheets = {page.title: filled_lines(enumerate(page.values, 1)) for page in book.worksheets}
-    filled = [name for name, lines in sheets.items() if lines]
-    if sheet is None and len(filled) <= 1:
-        return sheets[filled[0]] if filled else []
-    if sheet not in sheets:
-        raise ValueError(f"it has the sheets {listed(filled)}. Choose one with --sheet.")
-    return sheets[sheet]
+def _without(column: pd.Series, gone: pd.Series) -> pd.Series:
+    if not gone.any():
+        return column
+    return (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(gone)

@@ -1,66 +1,89 @@
 """Find a table's header among a file's lines, and line the cells up under it."""
 
+import re
 from collections import Counter
 from collections.abc import Collection
-from typing import Any
+from typing import NamedTuple
 
-import pandas as pd
+from torchcpm.io.reader.numbers import NATIVE, looks_numeric
 
-from torchcpm.io.reader.cells import looks_numeric
-
-Lines = list[tuple[int, list[Any]]]
+Lines = list[tuple[int, list[str]]]
 
 SAMPLE_LINES = 200
+_NAMES_AN_ID = re.compile(r"(?i)id$|^(#|n[or]\b|num|row|index|obs|case|subj|pat|sample|seq|name)")
 
 
-def filled_lines(rows: Any) -> Lines:
-    """Strip the cells, and leave out blank rows."""
-    stripped = (
-        (number, [c.strip() if isinstance(c, str) else "" if c is None else c for c in row])
-        for number, row in rows
-    )
-    return [(number, row) for number, row in stripped if any(cell != "" for cell in row)]
+class Header(NamedTuple):
+    """``names`` has one for each cell of a row, which is empty if that column has none."""
+
+    line: int
+    names: list[str]
+    note: str | None
+
+    @classmethod
+    def find(
+        cls,
+        lines: Lines,
+        given: bool,
+        row_names: bool | None,
+        wanted: Collection[str],
+        quoted: bool,
+    ) -> "Header":
+        """If it is ``given``, the header is the first line. ``quoted``: R's way of writing rows."""
+        if len(lines) < 2:
+            raise ValueError("it has no rows of data. It needs a header and at least one row.")
+        start = 0 if given else _find_header(lines, wanted)
+        line, names = lines[start][0], _as_names(lines[start][1], wanted)
+        body, note = [row for _, row in lines[start + 1 :]], None
+        told = row_names is not None
+        if not told and (row_names := _has_row_names(names, body, quoted)):
+            note = "the header is one name short, so the first column is taken as R's row names"
+        names = ["", *names] if row_names else names
+        width = Counter(map(len, body)).most_common(1)[0][0]
+        while len(names) > width and not names[-1]:
+            names.pop()
+        spare = row_names is False and width == len(names) + 1 and told
+        spare = spare or not any(any(row[len(names) :]) for row in body if len(row) == width)
+        return cls(line, names + [""] * (width - len(names)) * spare, note)
 
 
-def below_header(
-    lines: Lines, header_row: int | None, wanted: Collection[str], ragged: bool
-) -> tuple[pd.DataFrame, int]:
-    """The cells by column, labelled with their lines, and the header's own line."""
-    if len(lines) < 2:
-        raise ValueError("it has no rows of data. It needs a header and at least one row.")
-    numbers = [number for number, _ in lines]
-    if header_row is not None and header_row not in numbers[:-1]:
-        raise ValueError(f"--header-row {header_row} is blank, or has no rows below it.")
-    start = _find_header(lines, wanted) if header_row is None else numbers.index(header_row)
-    header, body = _as_names(lines[start][1], wanted), lines[start + 1 :]
-    # R's write.table leaves out the name of its column of row numbers.
+def _has_row_names(names: list[str], body: list[list[str]], quoted: bool) -> bool:
+    """Whether each row starts with a label that the header lacks, as R's write.table does."""
+    named = max(i for i, name in enumerate(names) if name) + 1
+    longer = [row for row in body if len(row) > named and row[named]]
+    labels = [row[0] for row in body]
     if (
-        len(body) > 2
-        and len(header) > 1
-        and all(
-            len(row) == len(header) + 1 and row[0] == str(i) for i, (_, row) in enumerate(body, 1)
-        )
+        quoted
+        and len(set(labels)) == len(labels)
+        and (longer or not _NAMES_AN_ID.search(names[0]))
+        and labels[0].isdigit()
     ):
-        header = ["", *header]
-    named = max(i for i, name in enumerate(header) if name) + 1
-    for number, row in body:
-        if any(cell != "" for cell in row[len(header) :]) or (len(row) < named and not ragged):
-            raise ValueError(
-                f"row {number} has {len(row)} cells, and the header in row {numbers[start]} has "
-                f"{len(header)}. Mend that row, or pass --delimiter or --header-row."
-            )
-    padded = [(row + [""] * len(header))[: len(header)] for _, row in body]
-    table = pd.DataFrame(padded, index=numbers[start + 1 :], columns=header, dtype=object)
-    return table.loc[:, [name != "" for name in header]], numbers[start]
+        return True
+    if not names[0] or named < 2 or len(body) < 3 or 2 * len(longer) < len(body):
+        return False
+    if len(set(labels)) < len(labels) or any(looks_numeric(c) and not c.isdigit() for c in labels):
+        return False
+    if len(names) > named and _NAMES_AN_ID.search(names[0]):
+        return False
+    counted_up = all(map(str.isdigit, labels)) and labels == sorted(labels, key=int)
+    if len(names) == named and (quoted or counted_up) and not _NAMES_AN_ID.search(names[0]):
+        return True
+    raise ValueError(
+        "its rows have one more cell than the header has names. If the first is a row name, as "
+        "R writes it, pass --row-names; if the last is spare, pass --no-row-names."
+    )
 
 
-def count_wanted(row: list[Any], wanted: Collection[str]) -> int:
+def count_wanted(row: list[str], wanted: Collection[str]) -> int:
     return len(set(_as_names(row, wanted)).intersection(wanted))
 
 
-def _as_names(row: list[Any], wanted: Collection[str]) -> list[str]:
+def _as_names(row: list[str], wanted: Collection[str]) -> list[str]:
     """Line breaks and runs of spaces become one space, unless the name is wanted as it is."""
-    return [cell if cell in wanted else " ".join(cell.split()) for cell in map(str, row)]
+    return [
+        cell if cell in wanted else " ".join(cell.split())
+        for cell in (each.lstrip(NATIVE) for each in row)
+    ]
 
 
 def _find_header(lines: Lines, wanted: Collection[str]) -> int:
@@ -80,7 +103,8 @@ def _first_full_row(lines: Lines) -> int:
 
     def names_columns(index: int) -> bool:
         # The first column may be an unnamed index, as pandas and R write it.
-        unnamed = sample[index][0] == ""
+        row, below = sample[index], sample[min(index + 1, len(sample) - 1)]
+        unnamed = row[0] == "" or (1 < len(row) == width - 1 and any(map(looks_numeric, below)))
         return filled[index] + unnamed >= used
 
     start = next(index for index in range(len(sample)) if names_columns(index))

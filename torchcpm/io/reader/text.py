@@ -1,17 +1,23 @@
-"""Cut a delimited text file into cells, whatever its encoding and delimiter."""
+"""Bring a text file to UTF-8, and find its delimiter from its first lines."""
 
 import codecs
+import contextlib
 import csv
 import io
 import re
 import unicodedata
 from collections import Counter
 from collections.abc import Collection
+from itertools import islice
 
-from torchcpm.io.reader.cells import looks_numeric
-from torchcpm.io.reader.header import SAMPLE_LINES, Lines, count_wanted, filled_lines
+import numpy as np
 
-_DELIMITERS = ("\t", ";", ",", "|")
+from torchcpm.io.reader.header import SAMPLE_LINES, Lines, count_wanted
+from torchcpm.io.reader.numbers import looks_numeric
+
+# A space stands for any run of spaces and tabs.
+_DELIMITERS = ("\t", ";", ",", "|", " ")
+_SAMPLE_BYTES = 2**23
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -21,7 +27,9 @@ _MARKS = (
 )
 
 
-def decode(content: bytes, encoding: str | None) -> str:
+def as_utf8(content: bytes, encoding: str | None) -> bytes:
+    if encoding is None and content.isascii() and b"\0" not in content:
+        return content.rstrip(b"\x1a")
     marked = next((name for mark, name in _MARKS if content.startswith(mark)), None)
     sample = content[:2000]
     if encoding or marked:
@@ -44,7 +52,7 @@ def decode(content: bytes, encoding: str | None) -> str:
         except LookupError:
             raise ValueError(f"--encoding {name} is unknown. Try utf-8 or cp1252.") from None
         if "\0" not in text:
-            return unicodedata.normalize("NFC", text.rstrip("\x1a"))
+            return unicodedata.normalize("NFC", text.rstrip("\x1a")).encode()
     raise ValueError(
         f"it is not text in {' or '.join(choices)}. Name its encoding with --encoding, or save it "
         "as CSV, xlsx or Parquet."
@@ -57,63 +65,59 @@ def _mostly_utf8(content: bytes) -> bool:
     return sum(not letter.isascii() for letter in readable) > unreadable
 
 
-def text_lines(
-    text: str, delimiter: str | None, header_row: int | None, wanted: Collection[str]
-) -> tuple[Lines, str]:
-    delimiter = {"\\t": "\t", "tab": "\t"}.get(delimiter or "", delimiter)
+def delimited(
+    text: bytes, delimiter: str | None, header_row: int | None, wanted: Collection[str]
+) -> tuple[bytes, str]:
+    """The delimiter, and the text with plain line ends and no padding that would hide a quote."""
+    if b"\r" in text:
+        text = text.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+    delimiter = {"\\t": "\t", "tab": "\t", "space": " "}.get(delimiter or "", delimiter)
     # Excel may name the delimiter on a line of its own.
-    if hint := re.match(r'"?sep=(.)"?(?=[\r\n])', text):
-        delimiter, text = delimiter or hint[1], text[hint.end() :]
-    if delimiter is None:
-        delimiter = _find_delimiter(text, header_row, wanted)
+    if hint := re.match(rb'"?sep=(.)"?(?=\n)', text):
+        delimiter, text = delimiter or hint[1].decode(), text[hint.end() :]
+    delimiter = delimiter or _find_delimiter(text[:_SAMPLE_BYTES], header_row, wanted)
     if len(delimiter) != 1:
         raise ValueError(f"--delimiter {delimiter} is not one character. Try ',', ';' or tab.")
-    return _split(text, delimiter), delimiter
+    if not delimiter.isascii():
+        text, delimiter = text.replace(delimiter.encode(), b"\x1e"), "\x1e"
+    return _unpadded(text, delimiter), delimiter
 
 
-def _split(text: str, delimiter: str) -> Lines:
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True)
-    lines = filled_lines((reader.line_num, row) for row in reader)
-    if lines and text.count('"') % 2 and any("\n" in str(c).strip() for c in lines[-1][1]):
-        start = lines[-2][0] + 1 if len(lines) > 1 else 1
-        raise ValueError(f"a quote opened near row {start} is never closed. Close or remove it.")
-    if '"' in text:
-        _refuse_swallowed_rows(text, lines, delimiter)
-    return lines
+def first_lines(text: bytes, delimiter: str, start: int = 0) -> Lines:
+    """Some filled rows after line ``start``, each with the number of its last line."""
+    lines = islice(io.BytesIO(text), start, None)
+    reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=delimiter)
+    rows = ((start + reader.line_num, [cell.strip() for cell in row]) for row in reader)
+    return list(islice((each for each in rows if any(each[1])), SAMPLE_LINES))
 
 
-def _refuse_swallowed_rows(text: str, lines: Lines, delimiter: str) -> None:
-    """Two stray quotes make one cell of all the rows between them."""
-    physical = re.split(r"\r\n|\r|\n", text)
-    for last, row in lines:
-        breaks = sum(len(re.findall(r"\r\n|\r|\n", cell)) for cell in row if not cell.isprintable())
-        if not breaks or len(row) < 2:
-            continue
-        spanned = [line.split(delimiter) for line in physical[last - breaks - 1 : last]]
-        numeric = [i for i, cell in enumerate(row) if looks_numeric(cell)]
-        records = sum(
-            len(cells) == len(row) and any(looks_numeric(cells[i]) for i in numeric)
-            for cells in spanned
-        )
-        if records >= max(2, len(spanned) / 2):
-            raise ValueError(
-                f"a quote in row {last - breaks} closes only in row {last}, which makes one cell "
-                "of the rows between. Remove those quotes."
-            )
+def _unpadded(text: bytes, delimiter: str) -> bytes:
+    if delimiter != " ":
+        padded = rb"(?m)(^|%s) +(?=\")" % re.escape(delimiter.encode())
+        return re.sub(padded, rb"\1", text) if b' "' in text else text
+    # R's write.table escapes a quote with a backslash.
+    letters = np.frombuffer(text.replace(b'\\"', b'""'), np.uint8).copy()
+    gap = ((letters == 32) | (letters == 9)) & ~np.logical_xor.accumulate(letters == 34)
+    letters[gap] = 32
+    single = letters[~(gap & np.roll(gap, 1))].tobytes()
+    return single.replace(b" \n", b"\n").replace(b"\n ", b"\n").strip(b" ")
 
 
-def _find_delimiter(text: str, header_row: int | None, wanted: Collection[str]) -> str:
+def _find_delimiter(text: bytes, header_row: int | None, wanted: Collection[str]) -> str:
     """The one that cuts out the wanted names, and most rows into as many cells as the header."""
-    start = (header_row or 1) - 1
-    sample = [line for line in text[:1_000_000].splitlines()[start:] if line.strip()]
-    scores = {}
-    for delimiter in (*_DELIMITERS, " "):
-        rows = list(csv.reader(sample[:SAMPLE_LINES], delimiter=delimiter, skipinitialspace=True))
-        for width, count in Counter(map(len, rows)).most_common(1):
-            regular = [row for row in rows if len(row) == width]
-            names = max(count_wanted(row, wanted) for row in regular)
-            if names > 1 or (delimiter != " " and (names or width > 1)):
-                textual = not any(map(looks_numeric, regular[0]))
-                scores[delimiter] = (names, width > 1, textual, round(count / len(rows), 1))
+    start, scores = (header_row or 1) - 1, dict[str, tuple[float, ...]]()
+    text = b"".join(islice(io.BytesIO(text), start, start + 4 * SAMPLE_LINES))
+    for delimiter in _DELIMITERS:
+        with contextlib.suppress(csv.Error):
+            rows = [row for _, row in first_lines(_unpadded(text, delimiter), delimiter)]
+            for width, count in Counter(map(len, reversed(rows))).most_common(1):
+                # R names no column for its row names.
+                regular = [row for row in rows if len(row) == width or 1 < len(row) == width - 1]
+                names = max(count_wanted(row, wanted) for row in regular)
+                textual, even = not any(map(looks_numeric, regular[0])), round(count / len(rows), 1)
+                # Spaces also occur within cells, so they need more evidence.
+                spaced = width > 1 and len(regular) > 0.9 * len(rows) and (names or not scores)
+                if names > 1 or (spaced if delimiter == " " else names or width > 1):
+                    scores[delimiter] = (names, width > 1, textual, even)
     # On a tie the comma loses: it also occurs in names, and as the decimal mark.
     return max(scores, key=scores.__getitem__, default=",")

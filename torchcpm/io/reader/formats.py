@@ -1,0 +1,154 @@
+"""Tell a file's format from its first bytes, and open all but delimited text."""
+
+import bz2
+import csv
+import gzip
+import io
+import lzma
+import tempfile
+import zipfile
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+from pyarrow import feather, ipc, parquet
+
+from torchcpm.inputs.foreign import as_pandas
+from torchcpm.inputs.messages import listed
+from torchcpm.io.reader.numbers import NATIVE
+
+# A table, and the labels of each labelled column's values.
+Typed = tuple[pd.DataFrame, dict[str, dict[Any, str]]]
+
+_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
+_REFUSED = {
+    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
+    b"RDX": "an R workspace",
+    b"X\n\0\0\0": "an R object",
+    b"%PDF": "a PDF document",
+    b"SQLite format": "an SQLite database",
+    b"\x89HDF": "an HDF5 or MATLAB file",
+    b"\x80\x04\x95": "a pickle",
+    b"\x80\x05\x95": "a pickle",
+    b"7z\xbc\xaf": "a 7z archive",
+    b"\x28\xb5\x2f\xfd": "compressed by zstd",
+}
+
+
+def unpacked(content: bytes) -> bytes:
+    """What is inside any compression, or inside a zip file of one table."""
+    start = content[:3] + b"9" + content[4:7] if content.startswith(b"BZh") else content[:7]
+    for mark, module in _COMPRESSED.items():
+        if start.startswith(mark):
+            with _damage_named(f"a {module.__name__} file"):
+                content = module.decompress(content)
+    if content.startswith(b"PK\x03\x04"):
+        with _damage_named("an xlsx workbook or a zip file"):
+            archive = zipfile.ZipFile(io.BytesIO(content))
+        files = [
+            n
+            for n in archive.namelist()
+            if not n.endswith("/") and not n.startswith(("__MACOSX", "."))
+        ]
+        if "[Content_Types].xml" not in files:
+            if len(files) != 1:
+                raise ValueError(f"it is a zip file of {listed(files)}. Unpack the one to read.")
+            with _damage_named("a zip file"):
+                content = archive.read(files[0])
+    for mark, kind in _REFUSED.items():
+        if content.startswith(mark):
+            raise ValueError(f"it is {kind}, which is not read. Save it as CSV, xlsx or Parquet.")
+    return content
+
+
+def typed_table(content: bytes, encoding: str | None) -> Typed | None:
+    """None unless the format has its own types."""
+    readers: dict[str, tuple[bool, Callable[[bytes, str | None], Typed]]] = {
+        "a Parquet file": (content.startswith(b"PAR1"), _arrow(parquet.read_table)),
+        "a Feather file": (content.startswith((b"ARROW1", b"FEA1")), _arrow(feather.read_table)),
+        "an Arrow stream": (
+            content.startswith(b"\xff" * 4),
+            _arrow(lambda f: ipc.open_stream(f).read_all()),
+        ),
+        "a Stata file": (
+            content.startswith(b"<stata_dta>") or content[1:4] in (b"\1\1\0", b"\2\1\0"),
+            _stata,
+        ),
+        "an SPSS file": (content.startswith((b"$FL2", b"$FL3")), _spss),
+        "a SAS file": (
+            content.startswith(b"HEADER RECORD*") or content[12:16] == b"\xc2\xea\x81\x60",
+            _sas,
+        ),
+    }
+    for kind, (is_so, read) in readers.items():
+        if is_so:
+            with _damage_named(kind):
+                table, labels = read(content, encoding)
+            table = table.reset_index(drop=not any(table.index.names))
+            return table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels
+    return None
+
+
+def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
+    """A workbook's sheet as tab-separated text, with a line for each of its rows."""
+    import openpyxl
+
+    with _damage_named("an xlsx workbook"):
+        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
+    filled = [
+        page.title for page in book.worksheets if any(c is not None for r in page.values for c in r)
+    ]
+    if (sheet is None and len(filled) > 1) or sheet not in (None, *book.sheetnames):
+        raise ValueError(f"it has the sheets {listed(filled)}. Choose one with --sheet.")
+
+    def written(cell: Any) -> str:
+        text = " ".join(str("" if cell is None else cell).removesuffix(" 00:00:00").splitlines())
+        return NATIVE + text if isinstance(cell, float) else text
+
+    text, rows = io.StringIO(), book[sheet or filled[0]].values if filled else ()
+    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
+        map(written, row) for row in rows
+    )
+    return text.getvalue().encode()
+
+
+@contextmanager
+def _damage_named(kind: str) -> Iterator[None]:
+    try:
+        yield
+    except (ImportError, MemoryError):
+        raise
+    except Exception as error:  # Each library passes on whatever its own parts raise.
+        raise ValueError(f"it is damaged, or not {kind} ({error}). Save it again.") from None
+
+
+def _arrow(read: Callable[[Any], Any]) -> Callable[[bytes, str | None], Typed]:
+    return lambda content, _: (as_pandas(read(io.BytesIO(content))), {})
+
+
+def _stata(content: bytes, encoding: str | None) -> Typed:
+    table = pd.read_stata(io.BytesIO(content), convert_categoricals=False, preserve_dtypes=False)
+    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
+        sets = reader.value_labels()
+        labels = {
+            name: sets[own] for name, own in zip(table, reader._lbllist, strict=True) if own in sets
+        }
+    return table.replace("", None), labels
+
+
+def _spss(content: bytes, encoding: str | None) -> Typed:
+    import pyreadstat
+
+    with tempfile.TemporaryDirectory() as folder:
+        (Path(folder) / "table").write_bytes(content)
+        table, about = pyreadstat.read_sav(f"{folder}/table", encoding=encoding)
+    return pd.DataFrame(table).replace("", None), dict(about.variable_value_labels)
+
+
+def _sas(content: bytes, encoding: str | None) -> Typed:
+    kind, usual = ("xport", "cp1252") if content.startswith(b"HEADER") else ("sas7bdat", "infer")
+    table = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or usual)
+    # pandas reads a transport file's zero as the least number that the format has.
+    return table.replace({"": None, 16.0**-65: 0.0}), {}

@@ -1,0 +1,98 @@
+"""The public door to the reader."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from torchcpm.io import columns as cols
+from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.non_detects import flag_column, with_limits
+
+
+def read_table(
+    source: Any,
+    columns: Sequence[str] | None = None,
+    *,
+    categorical: Sequence[str] = (),
+    missing: Any = (),
+    not_missing: Sequence[str] = (),
+    outcome: str | None = None,
+    limit: str | float | None = None,
+    flag: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    encoding: str | None = None,
+    header_row: int | None = None,
+    sheet: str | None = None,
+    skip_rows: Sequence[int] = (),
+    row_names: bool | None = None,
+    value_labels: bool = True,
+) -> pd.DataFrame:
+    """Read a table as it was published, with each row labelled by its line in the file.
+
+    It reads delimited text, xlsx, Parquet, Feather, Stata, SAS and SPSS, compressed or not. What it
+    leaves out it reports in a warning, and what is ambiguous it refuses. Messages spell these
+    arguments as the command line does, so ``--header-row`` is ``header_row``.
+
+    Args:
+        source: A path, an open file, or ``"-"`` for standard input.
+        columns: Read only these, which is faster and helps to find the header.
+        categorical: Columns of codes, whose spelling must be kept.
+        missing: Further codes for a missing value, such as ``[-999]``, or ``{"age": 99}``.
+        not_missing: Usual codes that are real values here, such as ``"NA"`` for Namibia.
+        outcome, limit, flag: The column whose non-detects to write as ``<limit``. ``limit`` is a
+            number or a column. ``flag`` is a column that marks them, or ``"column=code"``.
+        delimiter, decimal, encoding, header_row, sheet: Each is detected if it can be.
+        skip_rows: Lines to leave out, counted from 1.
+        row_names: Whether each row starts with a name that the header lacks.
+        value_labels: False gives the codes of Stata's and SPSS's labelled columns.
+
+    Example:
+        >>> _ = (folder / "lab.csv").write_text("Site 4\\nage;lead\\n31;1,5\\n45;ND\\n")
+        >>> torchcpm.read_table(folder / "lab.csv", outcome="lead", limit=0.2)["lead"].to_dict()
+        {3: 1.5, 4: '<0.2'}
+    """
+    if (outcome is None) != (limit is None and flag is None):
+        raise ValueError("outcome names the column that limit or flag describes. Pass both.")
+    options = ReadOptions(
+        delimiter,
+        decimal,
+        encoding,
+        header_row,
+        sheet,
+        missing_codes(missing),
+        _texts(not_missing),
+        tuple(skip_rows),
+        row_names,
+        value_labels,
+    )
+    asked = [*_texts(columns or ()), *_texts(categorical), *([outcome] if outcome else [])]
+    file = TableFile(source, options, asked)
+    helpers = limit_columns(file, limit, flag)
+    table = file.table(
+        {name: [] for name in _texts(categorical)}, None if columns is None else [*asked, *helpers]
+    )
+    cols.require_columns(table, [*asked, *helpers], str(file.path))
+    if outcome is not None:
+        table[outcome] = with_limits(table, outcome, limit, flag)
+    table = table if columns is None else table[list(dict.fromkeys(asked))]
+    # Only the way of reading outlives the reader, so that a saved fit can remember it.
+    table.attrs = {"reading": table.attrs["reading"]}
+    return table
+
+
+def limit_columns(file: TableFile, limit: str | float | None, flag: str | None) -> list[str]:
+    names = [limit] if isinstance(limit, str) else []
+    return names if flag is None else [*names, flag_column(flag, file.columns)]
+
+
+def missing_codes(missing: Any) -> tuple[str, ...]:
+    if isinstance(missing, Mapping):
+        return tuple(f"{name}={code}" for name, codes in missing.items() for code in _texts(codes))
+    return _texts(() if missing is None else missing)
+
+
+def _texts(values: Any) -> tuple[str, ...]:
+    return tuple(map(str, [values] if np.ndim(values) == 0 else values))
