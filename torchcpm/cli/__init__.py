@@ -1,23 +1,33 @@
-"""The ``torchcpm`` command."""
+"""The ``torchcpm`` command. It imports torch only once it has work to do."""
 
+import importlib
 import os
+import signal
 import sys
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from typing import Any
 
 from torchcpm import __version__
-from torchcpm.cli import fit, predict
-from torchcpm.cli.options import Parser
+from torchcpm.cli.arguments import parse
+
+_INTERRUPTED = 130
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
+    is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
         with warnings.catch_warnings():
             warnings.showwarning = _show_warning
-            return _run(arguments)
+            trains = arguments[:1] == ["train"]
+            options: Any = arguments[1:] if trains else parse(arguments, __version__)
+            name = "train" if trains else options.command.replace("-", "_")
+            command = importlib.import_module(f"torchcpm.cli.{name}")
+            with _interruptible() if is_program else nullcontext():
+                return int(command.run(options))
     except BrokenPipeError:
         # The reader, such as `head`, has had enough; keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -27,23 +37,33 @@ def main(arguments: Sequence[str] | None = None) -> int:
     except (ValueError, MemoryError) as error:
         _say("error", str(error) or "Out of memory. Use fewer rows or columns.")
     except KeyboardInterrupt:
-        return 130
+        return _INTERRUPTED
     return 1
 
 
-def _run(arguments: list[str]) -> int:
-    if arguments[:1] == ["train"]:
-        from torchcpm.cli import train
+@contextmanager
+def _interruptible() -> Iterator[None]:
+    """Let Ctrl-C unwind the work, which removes half-written files.
 
-        return train.run(arguments[1:])
-    parser = Parser(prog="torchcpm", description="Cumulative probability models.")
-    parser.add_argument("--version", action="version", version=f"torchcpm {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="{fit,predict,train}")
-    fit.add_command(commands)
-    predict.add_command(commands)
-    commands.add_parser("train", help="train a network from a config file, with Lightning")
-    options = parser.parse_args(arguments)
-    return int(options.run(options))
+    Before and after, it just ends the program; see ``torchcpm/__init__.py``.
+    """
+    pressed, previous = [], signal.getsignal(signal.SIGINT)
+
+    def interrupt(*_: Any) -> None:
+        pressed.append(True)
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+        sys.unraisablehook = lambda _: os._exit(_INTERRUPTED)
+        raise KeyboardInterrupt
+
+    if previous is not signal.SIG_IGN:
+        signal.signal(signal.SIGINT, interrupt)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGINT, previous)
+        if pressed:
+            # A library may have turned the interruption into an error of its own.
+            raise KeyboardInterrupt
 
 
 def _say(kind: str, message: Any) -> None:

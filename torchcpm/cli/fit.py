@@ -3,90 +3,51 @@
 import argparse
 import json
 import math
+import sys
 from typing import Any
 
 import pandas as pd
 
-from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
+from torchcpm.cli.options import bound, detection_limit, model_table, open_table, require_new_file
 from torchcpm.inputs.messages import listed
 from torchcpm.io import columns as cols
+from torchcpm.io.reader.non_detects import with_limits
+from torchcpm.io.reader.reading import limit_columns
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
 from torchcpm.linear.design.random_terms import split_random
 from torchcpm.linear.inference.summary import parts_of
-from torchcpm.links import LINKS
 
 NOT_CONVERGED = 3
-
-
-def add_command(commands: Any) -> None:
-    parser = commands.add_parser("fit", help="fit a linear model to a table")
-    add_table_arguments(parser)
-    add = parser.add_argument
-    add("--formula", required=True, help="such as 'y ~ rcs(age, 4) + sex'")
-    add("--link", choices=list(LINKS), default="logit")
-    add("--bounds", nargs=2, metavar=("L", "U"), help="censor Y <= L and Y >= U; 'none' is open")
-    add("--order", nargs="+", metavar="LABEL", help="a text outcome's categories, lowest first")
-    add("--weights", metavar="COLUMN", help="frequency weights")
-    add("--offset", metavar="COLUMN")
-    add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
-    add("--robust", action="store_true", help="use sandwich standard errors")
-    add("--jackknife", action="store_true", help="with few clusters: refit without each")
-    add("--scale", metavar="TERMS", help="predictors of the spread, such as 'sex + age'")
-    add("--nominal", metavar="TERMS", help="predictors with a coefficient at every cutpoint")
-    add("--varying", metavar="TERMS", help="terms whose effect changes smoothly along the outcome")
-    add("--varying-df", type=int, default=1, metavar="N", help="the degree of that change")
-    add("--strata", metavar="COLUMN", help="fit a separate transformation for each value")
-    add("--truncation", nargs=2, metavar=("LOW", "HIGH"), help="each a column, a number or 'none'")
-    add("--max-levels", type=int, metavar="N", help="bin the outcome by quantile")
-    add("--quadrature", type=int, metavar="N", help="nodes for each random effect; 1 is Laplace")
-    add("--ridge", type=float, default=0.0, metavar="SIZE", help="penalise the coefficients")
-    add("--solver", choices=["newton", "lbfgs"], default="newton")
-    add("--device", help="such as cuda")
-    add("--progress", action="store_true", help="show progress on standard error")
-    add("--json", action="store_true", help="print one JSON object instead of the summary")
-    add("--save", metavar="MODEL", help="write the fit, for torchcpm predict")
-    parser.set_defaults(run=run)
+_PASSED = (
+    "link weights offset cluster robust jackknife ridge solver device scale nominal varying "
+    "varying_df strata max_levels quadrature progress"
+)
 
 
 def run(options: argparse.Namespace) -> int:
     require_new_file("--save", options.save, options.data)
+    if (options.no_rows or options.saved_levels is not None) and not options.save:
+        raise ValueError("--no-rows and --saved-levels describe a saved file. Pass --save too.")
+    if options.saved_levels is not None and options.saved_levels < 2:
+        raise ValueError(f"--saved-levels is {options.saved_levels}. Use 2 or more.")
     table = _read(options)
-    bounds = options.bounds and [_bound(text, options.order) for text in options.bounds]
+    order = options.order or _own_order(table, options.formula)
+    bounds = options.bounds and [bound(text, order) for text in options.bounds]
     truncation = options.truncation and [
-        text if text in table else _bound(text, options.order, "--truncation", "a column or ")
+        text if text in table else bound(text, order, "--truncation", "a column or ")
         for text in options.truncation
     ]
-    passed = (
-        "link",
-        "weights",
-        "offset",
-        "cluster",
-        "robust",
-        "jackknife",
-        "ridge",
-        "solver",
-        "device",
-        "scale",
-        "nominal",
-        "varying",
-        "varying_df",
-        "strata",
-        "max_levels",
-        "quadrature",
-    )
-    fit = fit_formula(
-        options.formula,
-        table,
-        bounds=bounds,
-        truncation=truncation,
-        progress=options.progress,
-        **{name: getattr(options, name) for name in passed},
-    )
-    if options.save:
-        fit.save(options.save)
-    print(json.dumps(_as_json(fit), indent=2) if options.json else fit.summary())
+    passed = {name: getattr(options, name) for name in _PASSED.split()}
+    fit = fit_formula(options.formula, table, bounds=bounds, truncation=truncation, **passed)
+    report = json.dumps(_as_json(fit), indent=2) if options.json else fit.summary()
+    try:
+        if options.save:
+            rows = not options.no_rows and options.saved_levels is None
+            fit.save(options.save, rows, max_levels=options.saved_levels)
+    finally:
+        print(report, file=sys.stderr if options.save in ("-", "/dev/stdout") else sys.stdout)
     return 0 if fit.converged else NOT_CONVERGED
 
 
@@ -97,27 +58,55 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
     file = open_table(options, names_in(" + ".join([options.formula, *terms.values()])))
     fixed, random = split_random(options.formula, file.columns)
     grouping = [name for term in random for name in term.grouping]
-    formula = parse_formula(fixed, file.columns, grouping)
+    limit = detection_limit(options, file)
+    helpers = limit_columns(file, limit, options.flag)
+    formula = parse_formula(fixed, file.columns, [*grouping, *helpers])
     parts = [
         formula,
         *(term.slopes for term in random if term.slopes),
         *(parse_terms(text, f"--{name}", file.columns) for name, text in terms.items()),
     ]
-    marked = [name for part in parts for name in part.marked_categorical]
-    labels: dict[str, list[str]] = {
-        name: [] for name in (*marked, *grouping, options.cluster, options.strata)
-    }
+    outcome, labels = (
+        formula.outcome[0],
+        {name: list[str]() for name in (*grouping, options.strata)},
+    )
     if options.order:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
-        labels[formula.outcome[0]] = options.order
-    used = columns_read(
-        [formula.outcome, *(f for part in parts for f in part.factors)], file.columns, ()
+        labels[outcome] = options.order
+    read = columns_read([formula.outcome], file.columns, ())
+    table = model_table(
+        file, options, parts, [*read, *helpers, *(options.truncation or ())], labels
     )
-    table = file.table(
-        labels, [*used, *grouping, options.weights, options.offset, *(options.truncation or ())]
-    )
-    return _with_ordered_outcome(table, formula.outcome[0], options.order)
+    if limit is not None or options.flag is not None:
+        if outcome not in file.columns and read != [outcome]:
+            raise ValueError("--limit and --flag need a plain column as the formula's outcome.")
+        cols.require_columns(table, [outcome, *helpers], "data")
+        table[outcome] = with_limits(table, outcome, limit, options.flag)
+    elif (
+        options.bounds and not options.order and outcome in table and table[outcome].dtype == object
+    ):
+        # A lower bound is a detection limit.
+        table[outcome] = with_limits(table, outcome, bound(options.bounds[0], None), None)
+    needed = {
+        *read,
+        *(name for part in parts for name in columns_read(part.factors, file.columns, ())),
+    }
+    needed |= {
+        options.weights,
+        options.offset,
+        options.cluster,
+        *labels,
+        *(options.truncation or ()),
+    }
+    table = table.drop(columns=[name for name in helpers if name not in needed])
+    return _with_ordered_outcome(table, outcome, options.order)
+
+
+def _own_order(table: pd.DataFrame, formula: str) -> list[str] | None:
+    """The categories of an outcome that its file has put in order."""
+    dtype = table.dtypes.get(formula.partition("~")[0].strip().strip("`"))
+    return list(dtype.categories) if getattr(dtype, "ordered", False) else None
 
 
 def _with_ordered_outcome(table: pd.DataFrame, name: str, order: list[str] | None) -> pd.DataFrame:
@@ -136,17 +125,6 @@ def _with_ordered_outcome(table: pd.DataFrame, name: str, order: list[str] | Non
     labels = cols.as_labels(table[name])
     cols.require_known(labels, order, "--order")
     return table.assign(**{name: pd.Categorical(labels, categories=order, ordered=True)})
-
-
-def _bound(text: str, order: list[str] | None, flag: str = "--bounds", other: str = "") -> Any:
-    if order and text in order:
-        return text
-    if text.lower() in ("none", "na", "null"):
-        return None
-    try:
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-    except ValueError:
-        raise ValueError(f"{flag}: {text!r} is not {other}a number. Use one, or 'none'.") from None
 
 
 def _as_json(fit: Fit) -> dict[str, Any]:

@@ -1,59 +1,78 @@
-"""What the commands share: the parser's manners, and the flags for reading a table."""
+"""What the commands share: opening the table, and checking where results will go."""
 
 import argparse
 import os
-import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import fields
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any
+
+import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
+from torchcpm.io.atomic import is_stream, require_writable
 from torchcpm.io.reader.file import ReadOptions, TableFile
-
-
-class Parser(argparse.ArgumentParser):
-    def __init__(self, **options: Any) -> None:
-        super().__init__(allow_abbrev=False, **options)
-        # Let -inf and -1e-3 be values, not flags.
-        self._negative_number_matcher = re.compile(r"-(\.?\d|inf$)", re.IGNORECASE)
-
-    def error(self, message: str) -> NoReturn:
-        self.exit(2, f"{self.prog}: error: {message}. See {self.prog} --help.\n")
-
-
-def add_table_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("data", help="a CSV, TSV, xlsx or Parquet file; 'nhanes' is the example")
-    group = parser.add_argument_group("reading the file (each is detected if it can be)")
-    group.add_argument("--delimiter", metavar="CHAR", help="between cells, such as ';' or tab")
-    group.add_argument("--decimal", choices=[".", ","], metavar="MARK", help="'.' or ','")
-    group.add_argument("--encoding", help="such as utf-8, cp1252 or cp1251")
-    group.add_argument("--header-row", type=int, metavar="N", help="the row of names, from 1")
-    group.add_argument("--sheet", metavar="NAME", help="the sheet of a workbook")
-    group.add_argument("--missing", nargs="+", default=[], metavar="CODE", help="such as -999")
-    group.add_argument(
-        "--not-missing", nargs="+", default=[], metavar="CODE", help="such as NA, for Namibia"
-    )
+from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 
 
 def data_path(name: Any) -> Any:
     return NHANES_PATH if name == "nhanes" and not Path(name).is_file() else name
 
 
+def read_options(
+    options: argparse.Namespace, usual: Mapping[str, Any] | None = None
+) -> ReadOptions:
+    """The flags that were given, over any ``usual`` ones."""
+    chosen = dict(usual or {})
+    for name in (each.name for each in fields(ReadOptions)):
+        if isinstance(value := getattr(options, name), list):
+            chosen[name] = (*chosen.get(name, ()), *value)
+        elif value is not None:
+            chosen[name] = value
+    return ReadOptions(**chosen)
+
+
 def open_table(options: argparse.Namespace, wanted: Collection[str]) -> TableFile:
-    reading = ReadOptions(
-        options.delimiter,
-        options.decimal,
-        options.encoding,
-        options.header_row,
-        options.sheet,
-        tuple(options.missing),
-        tuple(options.not_missing),
-    )
-    return TableFile(data_path(options.data), reading, wanted)
+    return TableFile(data_path(options.data), read_options(options), wanted)
 
 
-def require_new_file(flag: str, target: str | None, *inputs: str) -> None:
-    if target is None or not os.path.exists(target):
+def model_table(
+    file: TableFile,
+    options: argparse.Namespace,
+    parts: Iterable[ParsedFormula],
+    others: Iterable[str],
+    labels: Mapping[Any, list[str]],
+) -> pd.DataFrame:
+    """The columns that some formulas read, those of the shared flags, and ``others``."""
+    parts = list(parts)
+    marked = [*(name for part in parts for name in part.marked_categorical), options.cluster]
+    used = columns_read([factor for part in parts for factor in part.factors], file.columns, ())
+    used += [*others, options.weights, options.offset]
+    return file.table({**{name: [] for name in marked}, **labels}, used)
+
+
+def bound(text: str, order: list[str] | None, flag: str = "--bounds", other: str = "") -> Any:
+    if order and text in order:
+        return text
+    if text.lower() in ("none", "na", "null"):
+        return None
+    try:
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    except ValueError:
+        raise ValueError(f"{flag}: {text!r} is not {other}a number. Use one, or 'none'.") from None
+
+
+def detection_limit(options: argparse.Namespace, file: TableFile) -> Any:
+    """A column's name or a number, or None."""
+    if options.limit is None or options.limit in file.columns:
+        return options.limit
+    return bound(options.limit, None, "--limit", "a column or ")
+
+
+def require_new_file(flag: str, target: str | None, *inputs: str | None) -> None:
+    if target is None or is_stream(target):
         return
-    if any(os.path.exists(each) and os.path.samefile(each, target) for each in inputs):
+    require_writable(target)
+    existing = [each for each in inputs if each and os.path.exists(each) and os.path.exists(target)]
+    if any(os.path.samefile(each, target) for each in existing):
         raise ValueError(f"{flag} {target} would overwrite an input. Choose another name.")

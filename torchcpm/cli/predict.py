@@ -1,105 +1,156 @@
-"""``torchcpm predict``: one line of CSV for each row of the table."""
+"""``torchcpm predict``: one line for each row of the table."""
 
 import argparse
-import sys
+import contextlib
+import tempfile
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import torch
 
-from torchcpm.cli.options import add_table_arguments, open_table, require_new_file
+from torchcpm.cli.options import data_path, read_options, require_new_file
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
+from torchcpm.inputs.messages import warn
 from torchcpm.io import archive
 from torchcpm.io import columns as cols
-from torchcpm.io.atomic import replacing
-from torchcpm.io.csv_writer import csv_text
+from torchcpm.io.atomic import is_stream
+from torchcpm.io.reader.file import TableFile, content_of, is_tied
+from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import Fit, load
-from torchcpm.linear.design import FormulaDesign
-from torchcpm.linear.inference.quantiles import METHODS
-from torchcpm.linear.inference.random_rows import KINDS
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
+from torchcpm.tabular.features import Features
 
 _NO_RANDOM = "--random is for a linear fit with random effects. Leave it out."
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 
 
-def add_command(commands: Any) -> None:
-    parser = commands.add_parser("predict", help="predict a table's rows from a saved model")
-    add = parser.add_argument
-    add("model", help="from torchcpm fit --save, torchcpm train, or a deep estimator's save")
-    add_table_arguments(parser)
-    add("--quantiles", nargs="+", type=float, default=[0.5], metavar="Q", help="default: 0.5")
-    add("--method", choices=METHODS, help="of a linear fit's quantiles; discrete suits scores")
-    add("--exceedance", nargs="+", default=[], metavar="Y", help="add P(outcome > Y)")
-    add("--mean", action="store_true", help="add the mean")
-    add("--random", choices=KINDS, help="with random effects; default: population")
-    add("--level", type=float, default=0.95, help="of a linear fit's confidence intervals")
-    add("--no-intervals", action="store_true", help="leave them out, which is faster")
-    add("--offset", metavar="COLUMN", help="if a linear fit does not know its offset's column")
-    add("--keep", nargs="+", default=[], metavar="COLUMN", help="copy columns, such as an ID")
-    add("--output", metavar="FILE", help="default: standard output")
-    add("--device", default="cpu")
-    add("--trust-formula", action="store_true", help="let the model's formula run any Python")
-    parser.set_defaults(run=run)
+class _Model(NamedTuple):
+    """``variables`` are the columns it reads, with any categories; ``required`` take no gaps."""
+
+    predict: Callable[[argparse.Namespace, pd.DataFrame], dict[str, Any]]
+    variables: dict[str, list[Any] | None]
+    required: list[str]
+    reading: dict[str, Any]
 
 
 def run(options: argparse.Namespace) -> int:
     require_new_file("--output", options.output, options.data, options.model)
-    predictions, variables = _open_model(options)
-    file = open_table(options, [*variables, *options.keep])
-    table = file.table({name: known for name, known in variables.items() if known}, variables)
-    cols.require_columns(table, options.keep, "data")
-    kept = file.as_written(list(dict.fromkeys(options.keep))).reset_index(drop=True)
-    result = pd.DataFrame({"row": table.index, **predictions(options, table)})
-    kept = kept.rename(columns=lambda name: f"data_{name}" if name in result else name)
-    text = csv_text(pd.concat([kept, result], axis=1))
-    if options.output is None:
-        sys.stdout.write(text)
-    else:
-        with replacing(options.output) as stream:
-            stream.write(text.encode())
+    require_destination(options.output)
+    if options.model == options.data == "-":
+        raise ValueError("Only one of the model and the data can come from standard input.")
+    with tempfile.TemporaryDirectory() as folder:
+        path = options.model
+        if is_stream(path) or path == "/dev/stdin":
+            # A model file is read out of order, which a pipe does not allow.
+            (path := Path(folder) / "model").write_bytes(content_of(options.model))
+        model = _open_model(options, path)
+    table, kept = _read(options, model)
+    gaps = table[model.required].isna()
+    complete = table[~gaps.any(axis=1)]
+    if len(complete) < len(table):
+        counts = ", ".join(f"{name!r}: {count:,}" for name, count in gaps.sum().items() if count)
+        if not len(complete):
+            raise ValueError(f"Every row lacks a predictor ({counts}). Fill some in.")
+        warn(
+            f"{len(table) - len(complete):,} of {len(table):,} rows lack a predictor ({counts}), "
+            "so their predictions are blank."
+        )
+    result = pd.DataFrame(model.predict(options, complete), complete.index)
+    if len(complete) < len(table):
+        exact = {"b": "boolean", "i": "Int64"}
+        result = result.astype(
+            {k: exact.get(dtype.kind, dtype) for k, dtype in result.dtypes.items()}
+        )
+    result = result.reindex(table.index).reset_index(names="row")
+    kept = kept.reset_index(drop=True).rename(
+        columns=lambda name: f"data_{name}" if name in result else name
+    )
+    write_table(pd.concat([kept, result], axis=1), options.output)
     return 0
 
 
-def _open_model(options: argparse.Namespace) -> tuple[Any, dict[str, list[Any] | None]]:
-    """What makes the predictions, and the columns that it reads, with any categories."""
-    kind = archive.kind_of(options.model)
+def _read(options: argparse.Namespace, model: _Model) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The fitted file's codes always hold. Its layout is used where this file's is unclear."""
+    path, keep = data_path(options.data), list(dict.fromkeys(options.keep))
+    content, known = content_of(path), {k: v for k, v in model.variables.items() if v}
+    codes = {
+        k: model.reading[k]
+        for k in ("missing", "not_missing", "value_labels")
+        if k in model.reading
+    }
+
+    def attempt(usual: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        file = TableFile(path, read_options(options, usual), [*model.variables, *keep], content)
+        # A code may be tied to a column that only the fitted file had.
+        remembered = [c for c in codes.get("missing", ()) if not is_tied(c) or file.tied_to(c)]
+        file.options = replace(file.options, missing=(*remembered, *options.missing))
+        table = file.table(known, model.variables, keep)
+        cols.require_columns(table, model.variables, "data")
+        cols.require_columns(pd.DataFrame(columns=file.columns), keep, "data")
+        return table, file.as_written[keep]
+
+    encoding = {"encoding": None if _declares_itself(content) else model.reading.get("encoding")}
+    try:
+        return attempt(codes | encoding)
+    except ValueError as error:
+        with contextlib.suppress(ValueError, TypeError):
+            return attempt(model.reading | encoding)
+        raise error from None
+
+
+def _declares_itself(content: bytes) -> bool:
+    """Whether it is valid UTF-8, or marked as UTF-16."""
+    return content.decode(errors="ignore").encode() == content or content[:2] in (
+        b"\xff\xfe",
+        b"\xfe\xff",
+    )
+
+
+def _open_model(options: argparse.Namespace, path: Any) -> _Model:
+    kind = archive.kind_of(path)
     if options.random is not None and kind in (None, table_model.KIND):
         raise ValueError(_NO_RANDOM)
     if kind == table_model.KIND:
-        saved = table_model.read(options.model, options.device, None)[0]
-        return partial(
-            _from_network, saved.predict_codes, saved.head, saved.labels
-        ), saved.features.categories
+        saved = table_model.read(path, options.device, None)[0]
+        predict = partial(_from_network, saved.predict_codes, saved.head, saved.labels)
+        return _Model(predict, saved.features.categories, [], {})
     if kind is not None:
-        fit = load(options.model, options.device, trust_formula=options.trust_formula)
-        variables: dict[str, list[Any] | None] = {}
-        for design in fit._model.designs:
-            variables |= (
-                design.variables
-                if isinstance(design, FormulaDesign)
-                else dict.fromkeys(design.names)
-            )
-        if (strata := fit._model.strata) is not None and strata.labels is not None:
-            variables[strata.column] = list(cols.as_labels(pd.Series(strata.labels, dtype=object)))
-        if options.random is not None and not fit._model.groupings:
-            raise ValueError(_NO_RANDOM)
-        for each in fit._model.groupings if options.random == "group" else ():
-            variables |= dict(zip(each.columns, each.labels, strict=True))
-        column = options.offset or fit._model.sample.offset_column
-        return partial(_from_fit, fit), {**({column: None} if column else {}), **variables}
+        return _linear_model(
+            load(path, options.device, trust_formula=options.trust_formula), options
+        )
     from torchcpm.lightning import TabularCPM
 
-    model = TabularCPM.load(options.model, options.device)
+    model = TabularCPM.load(path, options.device)
     assert model.encoder is not None
     offset = {model.offset_column: None} if model.offset_column else {}
+    variables = {**offset, **model.encoder.categories}
     predict = partial(_from_network, lambda table: model._distribution(model._eta_of(table)))
-    return partial(predict, model.head, model.labels), {**offset, **model.encoder.categories}
+    required = list(offset if isinstance(model.encoder, Features) else variables)
+    return _Model(partial(predict, model.head, model.labels), variables, required, model.reading)
+
+
+def _linear_model(fit: Fit, options: argparse.Namespace) -> _Model:
+    model = fit._model
+    column = options.offset or model.sample.offset_column
+    variables: dict[str, list[Any] | None] = {column: None} if column else {}
+    for design in model.designs:
+        variables |= design.variables
+    if model.strata is not None and model.strata.labels is not None:
+        labels = cols.as_labels(pd.Series(model.strata.labels, dtype=object))
+        variables[model.strata.column] = list(labels)
+    if options.random is not None and not model.groupings:
+        raise ValueError(_NO_RANDOM)
+    required = list(variables)
+    for each in model.groupings if options.random == "group" else ():
+        variables |= dict(zip(each.columns, each.labels, strict=True))
+    return _Model(partial(_from_fit, fit), variables, required, model.sample.reading)
 
 
 def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:

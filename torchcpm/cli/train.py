@@ -15,13 +15,11 @@ from torchcpm.cli.options import data_path
 from torchcpm.lightning import TableDataModule, TabularCPM
 
 _READER_FLAGS = (
-    "delimiter",
-    "decimal",
-    "encoding",
-    "header-row",
-    "sheet",
-    "missing",
-    "not-missing",
+    "delimiter decimal encoding header-row sheet missing not-missing skip-rows limit flag"
+)
+_EXAMPLE = (
+    "torchcpm train --data.data nhanes --data.outcome mercury --data.features '[age, sex]' "
+    "--model.bounds '[0.2, null]' --trainer.max_epochs 3"
 )
 # Warnings that a user of this command can do nothing about.
 _ADVICE = (
@@ -41,7 +39,9 @@ class _Parser(LightningArgumentParser):
 
 class _Command(LightningCLI):
     def init_parser(self, **options: Any) -> LightningArgumentParser:
-        parser = _Parser(prog="torchcpm train", description="Train a network on a table.")
+        parser = _Parser(
+            prog="torchcpm train", description=f"Train a network on a table: {_EXAMPLE}"
+        )
         parser.add_argument("-c", "--config", action="config", help="a YAML file of these options")
         return parser
 
@@ -126,7 +126,7 @@ def _lightning_silenced() -> Iterator[None]:
 def _as_data_option(argument: str) -> str:
     """Let the reader's flags be spelt as they are for fit and predict."""
     flag, equals, value = argument.partition("=")
-    if flag.removeprefix("--") not in _READER_FLAGS or not flag.startswith("--"):
+    if flag.removeprefix("--") not in _READER_FLAGS.split() or not flag.startswith("--"):
         return argument
-    plus = "+" if flag.endswith("missing") else ""
+    plus = "+" if flag.endswith(("missing", "rows")) else ""
     return f"--data.{flag[2:].replace('-', '_')}{plus}{equals}{value}"

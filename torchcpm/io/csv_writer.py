@@ -10,14 +10,14 @@ _FORMULA_STARTS = ("=", "+", "-", "@", "\uff1d", "\uff0b", "\uff0d", "\uff20")
 _NEGATIVE_NUMBER = re.compile(r"-\d+([.,]\d+)?([eE][-+]?\d+)?", re.ASCII)
 
 
-def csv_text(table: pd.DataFrame) -> str:
+def csv_text(table: pd.DataFrame, delimiter: str = ",") -> str:
     safe = table.apply(lambda c: c if c.dtype.kind in "biuf" else c.astype(object).map(_inert))
     safe = safe.rename(columns=_inert)
     # Quoting keeps a cell whole in a spreadsheet that splits on semicolons or tabs.
     texts = [*safe.columns, *safe.select_dtypes(exclude=["number", "bool"]).to_numpy().ravel()]
-    risky = any(set(str(text)) & set(";\t\r") for text in texts)
+    risky = any(set(str(text)) & set(";\t\r,") - {delimiter} for text in texts)
     quoting = csv.QUOTE_NONNUMERIC if risky else csv.QUOTE_MINIMAL
-    return str(safe.to_csv(index=False, lineterminator="\n", quoting=quoting))
+    return str(safe.to_csv(index=False, sep=delimiter, lineterminator="\n", quoting=quoting))
 
 
 def _inert(cell: Any) -> Any:

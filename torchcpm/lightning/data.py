@@ -16,6 +16,8 @@ from torchcpm.inputs.arrays import as_finite_vector, as_weights
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.non_detects import flag_column, with_limits
+from torchcpm.io.reader.reading import missing_codes
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
 from torchcpm.tabular.encoder import TableEncoder
 from torchcpm.tabular.features import Features
@@ -54,7 +56,7 @@ class TableDataModule(lightning.LightningDataModule):
     takes missing predictors, only the other columns count.
 
     Args:
-        data: A DataFrame of n rows, or the path of a CSV, TSV, xlsx or Parquet file.
+        data: A DataFrame of n rows, or the path of a file for :func:`~torchcpm.read_table`.
         outcome: Its column: numbers, ordered categories, or results such as ``<0.5``.
         features: The predictors' columns; by default, all that have no other role.
         categorical: Features that are categories although they look like numbers.
@@ -64,7 +66,8 @@ class TableDataModule(lightning.LightningDataModule):
         cluster: A column whose rows must stay together in one split.
         validation_fraction, test_fraction: The shares held out.
         seed: Fixes the split, and the order of each epoch's batches.
-        delimiter, decimal, encoding, header_row, sheet, missing, not_missing: How to read a file.
+        limit, flag: What tells the outcome's non-detects. These and the arguments from
+            ``delimiter`` on are :func:`~torchcpm.read_table`'s.
 
     Example:
         >>> from torchcpm.lightning import TableDataModule
@@ -97,6 +100,11 @@ class TableDataModule(lightning.LightningDataModule):
         sheet: str | None = None,
         missing: list[str | float] | None = None,
         not_missing: list[str] | None = None,
+        skip_rows: list[int] | None = None,
+        row_names: bool | None = None,
+        value_labels: bool = True,
+        limit: float | str | None = None,
+        flag: str | None = None,
     ) -> None:
         super().__init__()
         if min(validation_fraction, test_fraction) < 0 or validation_fraction + test_fraction >= 1:
@@ -108,9 +116,18 @@ class TableDataModule(lightning.LightningDataModule):
         self.weights, self.offset, self.cluster = weights, offset, cluster
         self.fractions = validation_fraction, test_fraction
         self.batch_size, self.seed = int(batch_size), int(seed)
-        codes = tuple(str(code) for code in missing or ())
+        self.limit, self.flag, self.reading = limit, flag, dict[str, Any]()
         self.read_options = ReadOptions(
-            delimiter, decimal, encoding, header_row, sheet, codes, tuple(not_missing or ())
+            delimiter,
+            decimal,
+            encoding,
+            header_row,
+            sheet,
+            missing_codes(missing),
+            tuple(not_missing or ()),
+            tuple(skip_rows or ()),
+            row_names,
+            value_labels,
         )
         self.splits: dict[str, TableRows] = {}
         self.encoder: TableEncoder | Features | None = None
@@ -194,8 +211,17 @@ class TableDataModule(lightning.LightningDataModule):
     def _complete_rows(self) -> tuple[pd.DataFrame, list[str]]:
         outcomes = [name for name in (self.outcome, self.event, self.outcome_high) if name]
         roles = outcomes + [name for name in (self.weights, self.offset, self.cluster) if name]
-        table = self._read([*(self.features or ()), *roles])
-        features = self.features or [name for name in table.columns if name not in roles]
+        helpers = [each for each in (self.limit, self.flag) if isinstance(each, str)]
+        helpers += [each.partition("=")[0] for each in helpers]
+        table = self._read([*(self.features or ()), *roles], helpers)
+        self.reading = table.attrs.get("reading", {})
+        if self.limit is not None or self.flag is not None:
+            named = [flag_column(each, list(table.columns)) for each in helpers]
+            cols.require_columns(table, [self.outcome, *named], "data")
+            table = table.assign(
+                **{self.outcome: with_limits(table, self.outcome, self.limit, self.flag)}
+            )
+        features = self.features or [name for name in table.columns if name not in roles + helpers]
         if leaked := [name for name in features if name in outcomes]:
             raise ValueError(f"features includes the outcome {listed(leaked)}. Remove it.")
         used = list(dict.fromkeys([*features, *roles]))
@@ -208,7 +234,7 @@ class TableDataModule(lightning.LightningDataModule):
             rank_zero_info(f"Dropped {counted(self.n_dropped, 'row')} with missing values.")
         return complete, features
 
-    def _read(self, wanted: list[str]) -> pd.DataFrame:
+    def _read(self, wanted: list[str], helpers: list[str]) -> pd.DataFrame:
         if not isinstance(self.data, str | os.PathLike):
             return cols.as_frame(self.data, "data")
         labels: dict[str, list[Any]] = {
@@ -217,7 +243,7 @@ class TableDataModule(lightning.LightningDataModule):
         known = {} if self.encoder is None else self.encoder.categories
         labels.update({name: each for name, each in known.items() if each})
         return TableFile(self.data, self.read_options, wanted).table(
-            labels, wanted if self.features else None
+            labels, wanted + helpers + self.categorical if self.features else None
         )
 
     def _outcome(self, table: pd.DataFrame) -> Outcome:

@@ -95,6 +95,7 @@ class TabularCPM(BaseModule):
         self.encoder: TableEncoder | Features | None = None
         self.labels: list[str] | None = None
         self.offset_column: str | None = None
+        self.reading: dict[str, Any] = {}
 
     @classmethod
     def load(cls, path: str | os.PathLike[str], device: Any = "cpu") -> "TabularCPM":
@@ -123,6 +124,7 @@ class TabularCPM(BaseModule):
         device = self.trainer.strategy.root_device if self._attached else self.device
         dtype = torch.float32 if lacks_float64(device) else torch.float64
         self.encoder, self.offset_column, self.labels = tables.encoder, tables.offset, tables.labels
+        self.reading = tables.reading
         if self._options is not None:
             self._adopt(*ensembles.untrained(tables, replace(self._options, bounds=bounds), dtype))
             return
@@ -218,6 +220,7 @@ class TabularCPM(BaseModule):
             "columns": self._built_encoder().columns,
             "labels": self.labels,
             "offset": self.offset_column,
+            "reading": getattr(self, "reading", {}),
         }
         if self._options is not None:
             progress, seed = dict(self.schedule.progress), self.schedule.seed
@@ -234,6 +237,7 @@ class TabularCPM(BaseModule):
         super().on_load_checkpoint(checkpoint)
         encoder = (TableEncoder if self._options is None else Features)(saved["columns"])
         self.labels, self.offset_column = saved["labels"], saved["offset"]
+        self.reading = saved.get("reading", {})
         if encoder != self.encoder:
             self.encoder = encoder
             if self._options is None:

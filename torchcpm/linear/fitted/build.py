@@ -99,6 +99,7 @@ def build(source: Source, options: Options) -> Model:
         rows.strata,
         rows.columns,
         rows.gaps,
+        {} if source.table is None else source.table.attrs.get("reading", {}),
     )
     model = Model(
         design,

@@ -46,6 +46,7 @@ class Sample:
         strata: Each row's stratum, in the original order.
         columns: The columns that held the ``weights`` and the ``cluster``.
         gaps: How many rows lacked a value in each column that lost any.
+        reading: How the data's file was read.
     """
 
     order: Tensor
@@ -59,6 +60,7 @@ class Sample:
     strata: Tensor | None = None
     columns: dict[str, str] = field(default_factory=dict)
     gaps: dict[str, int] = field(default_factory=dict)
+    reading: dict[str, Any] = field(default_factory=dict)
 
     def unsorted(self, values: Tensor) -> Tensor:
         """Values (..., n) of the sorted rows, back in their original order."""

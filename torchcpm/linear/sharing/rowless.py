@@ -43,6 +43,7 @@ def without_rows(model: Model) -> Model:
             sample.labels,
             sample.offset_column,
             columns=sample.columns,
+            reading=sample.reading,
         ),
         candidates=problem,
         solution=model.solution._replace(kept=None, cross=None),

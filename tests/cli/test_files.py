@@ -1,0 +1,158 @@
+"""Where the commands read from and write to, and what a model remembers of its file."""
+
+import io
+import json
+import os
+import signal
+import stat
+import subprocess
+import sys
+import time
+
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+
+import torchcpm
+from tests.support import close
+from torchcpm.cli import arguments
+from torchcpm.linear.inference.quantiles import METHODS
+from torchcpm.linear.inference.random_rows import KINDS
+from torchcpm.links import LINKS
+
+pytestmark = pytest.mark.filterwarnings("default::UserWarning")
+RANDOM = np.random.default_rng(0)
+DATA = pd.DataFrame({"id": [f"=p{i}" for i in range(80)], "age": RANDOM.integers(1000, 3000, 80)})
+DATA = DATA.assign(
+    **{name: RANDOM.lognormal(DATA["age"] / 2000 - 1).round(2) for name in ("y", "y2")}
+)
+FIT = ["fit", "d.csv", "--formula", "y ~ age"]
+COMMAND = [sys.executable, "-m", "torchcpm"]
+
+
+def test_predict_remembers_how_the_file_was_read_and_leaves_blanks(run):
+    coded = DATA.assign(age=[f"{age:,}".replace(",", ".") for age in DATA["age"]])
+    coded.loc[:1, "age"] = ["-999", ""]
+    coded.to_csv("d.csv", sep=";", decimal=",", index=False)
+    coded[["id", "age"]].to_csv("new.csv", sep=";", index=False)
+    err = run(*FIT, "--missing", "-999", "y=0", "--save", "m", "--no-rows")[2]
+    assert "blanked 1 in 'age'" in err
+    status, out, err = run("predict", "m", "new.csv")
+    table = pd.read_csv(io.StringIO(out))
+    assert status == 0 and "2 of 80 rows lack" in err and table["median"][:2].isna().all()
+    close(
+        table["median"][2:],
+        torchcpm.fit_formula("y ~ age", DATA[2:]).quantile(DATA[2:])["estimate"],
+    )
+
+
+@pytest.mark.parametrize("limit", [0.4, 1.5])
+def test_non_detects_take_a_limit_a_bound_or_a_flag(run, limit):
+    under = DATA["y"] < limit
+    DATA.assign(
+        y=DATA["y"].astype(object).mask(under, "ND"),
+        v=DATA["y"].clip(limit),
+        q=np.where(under, "U", ""),
+    ).to_csv("d.csv")
+    expected = torchcpm.fit(
+        DATA["age"], torchcpm.Censored.from_limits(DATA["y"].clip(limit), under)
+    )
+    for flags in (
+        ["--limit", limit],
+        ["--bounds", limit - 1e-3, "none"],
+        ["--formula", "v ~ age", "--flag", "q"],
+    ):
+        close(json.loads(run(*FIT, *flags, "--json")[1])["loglik"], expected.loglik)
+    assert "--limit" in run(*FIT)[2]
+
+
+def test_the_extension_picks_the_format_and_text_stays_text(run):
+    DATA.to_csv("d.csv")
+    run(*FIT, "--save", "m", "--saved-levels", 5)
+    expected = pd.read_csv(io.StringIO(run("predict", "m", "d.csv", "--output", "-")[1]))
+    for name in ("o.xlsx", "o.parquet", "o.feather", "o.tsv", "o.csv.gz"):
+        assert run("predict", "m", "d.csv", "--keep", "id", "--output", name)[0] == 0
+        close(torchcpm.read_table(name)["median"], expected["median"])
+    assert openpyxl.load_workbook("o.xlsx").active["A2"].data_type == "s" and not os.path.exists(
+        "-"
+    )
+    assert "not written" in run("predict", "nowhere", "d.csv", "--output", "o.dta")[2]
+    assert "cannot be written" in run("fit", "nowhere", *FIT[2:], "--save", "no/m")[2]
+
+
+def test_a_named_pipe_stays_a_pipe(run):
+    DATA.to_csv("d.csv")
+    run(*FIT, "--save", "m")
+    os.mkfifo("pipe")
+    reader = os.open("pipe", os.O_RDONLY | os.O_NONBLOCK)
+    assert run("predict", "m", "d.csv", "--output", "pipe")[0] == 0
+    assert stat.S_ISFIFO(os.stat("pipe").st_mode) and os.read(reader, 10) == b"row,median"
+    os.close(reader)
+
+
+def test_many_outcomes_with_their_own_limits(run):
+    DATA.assign(y=DATA["y"].astype(object).mask(DATA["y"] <= 0.5, "BDL")).to_csv("d.csv")
+    pd.DataFrame({"analyte": ["y", "y2"], "lod": [0.5, 0.3]}).to_csv("limits.csv", index=False)
+    out = run(
+        "fit-many", "d.csv", "--formula", "age", "--outcomes", "y*", "--limits", "limits.csv"
+    )[1]
+    expected = torchcpm.fit_many("age", ["y", "y2"], bounds=([0.5, 0.3], None), data=DATA)
+    close(pd.read_csv(io.StringIO(out))[["z", "fdr"]], expected.coef_table()[["z", "fdr"]])
+    assert (
+        "chi2"
+        in run(
+            "fit-many", "d.csv", "--formula", "age", "--outcomes", "y:y2", "--limit", 0.5, "--anova"
+        )[1]
+    )
+
+
+def test_the_flags_choices_are_the_librarys():
+    assert (list(LINKS), list(METHODS), list(KINDS)) == (
+        arguments.LINKS,
+        arguments.METHODS,
+        arguments.KINDS,
+    )
+
+
+def test_help_imports_no_torch():
+    found = subprocess.run(
+        [sys.executable, "-X", "importtime", *COMMAND[1:], "fit", "--help"],
+        capture_output=True,
+        text=True,
+    )
+    imported = {line.split("|")[-1].strip() for line in found.stderr.splitlines()}
+    assert (
+        "--formula" in found.stdout
+        and "argparse" in imported
+        and not {"torch", "pandas"} & imported
+    )
+
+
+@pytest.mark.slow
+def test_data_and_a_model_pass_through_pipes(tmp_path):
+    DATA.to_csv(tmp_path / "d.csv")
+    model = subprocess.run(
+        [*COMMAND, "fit", "-", *FIT[2:], "--save", "-"],
+        input=DATA.to_csv().encode(),
+        capture_output=True,
+    )
+    out = subprocess.run(
+        [*COMMAND, "predict", "-", tmp_path / "d.csv", "--output", "/dev/stdout"],
+        input=model.stdout,
+        capture_output=True,
+    )
+    assert b"Log-likelihood" in model.stderr and len(out.stdout.splitlines()) == 81
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("delay", [0.7, 8])
+def test_ctrl_c_prints_no_traceback(delay):
+    def listen():
+        signal.signal(signal.SIGINT, signal.SIG_DFL)
+
+    pipes = dict.fromkeys(["stdin", "stderr"], subprocess.PIPE)
+    with subprocess.Popen([*COMMAND, "fit", "-", *FIT[2:]], preexec_fn=listen, **pipes) as program:
+        time.sleep(delay)
+        program.send_signal(signal.SIGINT)
+        assert program.wait(30) in (130, -signal.SIGINT) and not program.stderr.read()
