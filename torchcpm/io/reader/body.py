@@ -13,6 +13,8 @@ from pyarrow import csv as arrow_csv
 from torchcpm.io.reader.header import Header
 from torchcpm.io.reader.numbers import looks_numeric
 
+_PADDING, _BLOCK = " \t\n\u00a0\u2007\u202f\u3000", 2**22
+
 
 class Body:
     """``cells`` has some columns' stripped text by position, and ``lines`` each row's number.
@@ -45,10 +47,9 @@ class Body:
             first[~is_ragged],
             {int(line): self.row(line) for line in first[is_ragged]},
         )
-        self.cells = {
-            int(name): pc.utf8_trim(records[name].combine_chunks(), " \t\n\u00a0\u2007\u202f\u3000")
-            for name in records.column_names
-        }
+        self.cells = {int(name): records[name] for name in records.column_names}
+        if not text.isascii() or any(each in text for each in (b" ", b"\t", b'"')):
+            self.cells = {i: pc.utf8_trim(cells, _PADDING) for i, cells in self.cells.items()}
 
     def row(self, line: int) -> list[str]:
         """All the cells of the row that starts on this line."""
@@ -58,9 +59,9 @@ class Body:
     def add(self, rows: dict[int, list[str]]) -> None:
         lines = np.concatenate([self.lines, np.array(list(rows), dtype=np.int64)])
         for i, cells in self.cells.items():
-            self.cells[i] = pa.concat_arrays(
+            self.cells[i] = pa.chunked_array(
                 [
-                    cells,
+                    *cells.chunks,
                     pa.array([row[i] if i < len(row) else "" for row in rows.values()], cells.type),
                 ]
             )
@@ -75,7 +76,10 @@ class Body:
 
     @cached_property
     def _ends(self) -> np.ndarray:
-        ends = np.flatnonzero(np.frombuffer(self._text, np.uint8) == 10) + 1
+        letters, starts = np.frombuffer(self._text, np.uint8), range(0, len(self._text), _BLOCK)
+        ends = np.concatenate(
+            [np.flatnonzero(letters[i : i + _BLOCK] == 10) + i + 1 for i in starts]
+        )
         return ends if self._text.endswith(b"\n") else np.append(ends, len(self._text))
 
     def _source(self, line: int, height: int) -> str:
@@ -90,22 +94,27 @@ class Body:
             ragged[row.number - 1] = row.text
             return "skip"
 
-        records = arrow_csv.read_csv(
-            pa.BufferReader(pa.py_buffer(self._text)[self._ends[self.header.line - 1] :]),
-            # Only a single thread knows the rows' numbers.
-            arrow_csv.ReadOptions(use_threads=False, block_size=2**24, column_names=names),
-            arrow_csv.ParseOptions(
-                delimiter=self._delimiter,
-                newlines_in_values=True,
-                ignore_empty_lines=False,
-                invalid_row_handler=set_aside,
-            ),
-            arrow_csv.ConvertOptions(
-                column_types=dict.fromkeys(names, pa.large_string()),
-                include_columns=[names[i] for i in positions],
-            ),
-        )
-        return records, ragged
+        def read(threads: bool, block: int) -> pa.Table:
+            return arrow_csv.read_csv(
+                pa.BufferReader(pa.py_buffer(self._text)[self._ends[self.header.line - 1] :]),
+                arrow_csv.ReadOptions(use_threads=threads, block_size=block, column_names=names),
+                arrow_csv.ParseOptions(
+                    delimiter=self._delimiter,
+                    newlines_in_values=b'"' in self._text,
+                    ignore_empty_lines=False,
+                    invalid_row_handler=None if threads else set_aside,
+                ),
+                arrow_csv.ConvertOptions(
+                    column_types=dict.fromkeys(names, pa.string()),
+                    include_columns=[names[i] for i in positions],
+                ),
+            )
+
+        try:
+            return read(True, _BLOCK), {}
+        except pa.ArrowInvalid:
+            # Only a single thread knows a ragged row's number.
+            return read(False, min(len(self._text), 2**30)), ragged
 
     def _require_one_record(self, line: int, height: int) -> None:
         """A stray quote makes one cell of all the rows up to the next."""

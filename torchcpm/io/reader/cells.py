@@ -17,16 +17,16 @@ MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NU
 MISSING_AMONG_NUMBERS = {"na", "n.a.", "none", "missing", "-", "--", "\u2013", "\u2014", "?"}
 
 
-def blanked(cells: pa.Array, codes: Collection[str]) -> pa.Array:
+def blanked(cells: pa.ChunkedArray, codes: Collection[str]) -> pa.ChunkedArray:
     gone = pc.is_in(cells, pa.array(list(codes), cells.type))
     return pc.if_else(gone, None, cells) if pc.any(gone).as_py() else cells
 
 
-def as_text(cells: pa.Array) -> pd.Series:
+def as_text(cells: pa.ChunkedArray) -> pd.Series:
     return pd.Series(pc.utf8_ltrim(cells, NATIVE).to_numpy(zero_copy_only=False), dtype=object)
 
 
-def typed(cells: pa.Array, decimal: str, exempt: Collection[str]) -> pd.Series:
+def typed(cells: pa.ChunkedArray, decimal: str, exempt: Collection[str]) -> pd.Series:
     """A column with any other text keeps it, so that whatever uses the column can report it."""
     with contextlib.suppress(pa.ArrowInvalid):
         if decimal == ".":
@@ -34,7 +34,7 @@ def typed(cells: pa.Array, decimal: str, exempt: Collection[str]) -> pd.Series:
         if not pc.any(pc.match_substring(cells, ".")).as_py():
             return _numbers(pc.replace_substring(cells, ",", "."))
     # Each distinct cell is read once.
-    encoded = pc.dictionary_encode(cells, null_encoding="encode")
+    encoded = pc.dictionary_encode(cells.combine_chunks(), null_encoding="encode")
     cells, place = encoded.dictionary, np.asarray(encoded.indices)
     plain, is_number = with_points(cells, decimal)
     text, values = as_text(cells), as_text(plain)
@@ -60,7 +60,7 @@ def typed(cells: pa.Array, decimal: str, exempt: Collection[str]) -> pd.Series:
     return numbers.take(place)
 
 
-def as_labels(cells: pa.Array, values: pd.Series, known: set[str]) -> pd.Series:
+def as_labels(cells: pa.ChunkedArray, values: pd.Series, known: set[str]) -> pd.Series:
     """Categories and IDs keep their spelling, unless reading them as numbers loses nothing."""
     text, values = as_text(cells), values.reset_index(drop=True)
     text = text.mask(values.isna() & ~(text.isin(known) | (text.str.lower() == "none")))
@@ -88,7 +88,7 @@ def as_number(text: str) -> float | None:
     return None
 
 
-def _numbers(cells: pa.Array) -> pd.Series:
+def _numbers(cells: pa.ChunkedArray) -> pd.Series:
     """Integers if all are written as such. Anything that is no number raises ArrowInvalid."""
     values = pc.cast(cells, pa.float64())
     if cells.null_count < len(cells) and not matches(cells[:100], "[^-0-9]").any():

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.reader import cells, extra_rows, formats
@@ -257,7 +258,7 @@ class TableFile:
             raise ValueError(
                 f"{self.path}: reading it needs a package: pip install {needed}"
             ) from error
-        except (ValueError, csv.Error) as error:
+        except (ValueError, csv.Error, pa.ArrowException) as error:
             raise ValueError(f"{self.path}: {error}") from error
 
 

@@ -9,6 +9,7 @@ import tempfile
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -76,7 +77,10 @@ def typed_table(content: bytes, encoding: str | None) -> Typed | None:
             content.startswith(b"<stata_dta>") or content[1:4] in (b"\1\1\0", b"\2\1\0"),
             _stata,
         ),
-        "an SPSS file": (content.startswith((b"$FL2", b"$FL3")), _spss),
+        "an SPSS file": (
+            content.startswith((b"$FL2", b"$FL3")) or b"ASCII SPSS PORT FILE" in content[:200],
+            _spss,
+        ),
         "a SAS file": (
             content.startswith(b"HEADER RECORD*") or content[12:16] == b"\xc2\xea\x81\x60",
             _sas,
@@ -143,7 +147,10 @@ def _spss(content: bytes, encoding: str | None) -> Typed:
 
     with tempfile.TemporaryDirectory() as folder:
         (Path(folder) / "table").write_bytes(content)
-        table, about = pyreadstat.read_sav(f"{folder}/table", encoding=encoding)
+        read = partial(pyreadstat.read_sav, encoding=encoding)
+        table, about = (read if content.startswith(b"$FL") else pyreadstat.read_por)(
+            f"{folder}/table"
+        )
     return pd.DataFrame(table).replace("", None), dict(about.variable_value_labels)
 
 

@@ -29,11 +29,11 @@ def looks_numeric(cell: str) -> bool:
     return any(re.match(each, cell.strip()) for each in _RESULT.values())
 
 
-def matches(cells: pa.Array, pattern: str) -> np.ndarray:
+def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
     return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
 
 
-def with_points(cells: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
+def with_points(cells: pa.ChunkedArray, decimal: str) -> tuple[pa.ChunkedArray, np.ndarray]:
     """Cells with any number rewritten plainly, and marks of those that are nothing else."""
     written = matches(cells, _RESULT[decimal])
     plain = pc.replace_substring_regex(cells, f"[{_GAPS}{',' if decimal == '.' else '.'}]", "")
@@ -42,7 +42,9 @@ def with_points(cells: pa.Array, decimal: str) -> tuple[pa.Array, np.ndarray]:
     return plain, (written | matches(cells, f"^{NATIVE}")) & matches(plain, f"^{_NUMBER['.']}$")
 
 
-def find_decimal(columns: Mapping[str, pa.Array], lines: np.ndarray, delimiter: str) -> str | None:
+def find_decimal(
+    columns: Mapping[str, pa.ChunkedArray], lines: np.ndarray, delimiter: str
+) -> str | None:
     """The mark that the measurements need, or None if none has one. 1,234 could mean either."""
     proofs: dict[str, str] = {}
     doubts: list[tuple[str, str, bool]] = []
@@ -60,7 +62,7 @@ def find_decimal(columns: Mapping[str, pa.Array], lines: np.ndarray, delimiter: 
         ):
             continue
 
-        def first(marks: np.ndarray, name: str = name, cells: pa.Array = cells) -> str:
+        def first(marks: np.ndarray, name: str = name, cells: pa.ChunkedArray = cells) -> str:
             return (
                 f"{cells[marks.argmax()].as_py()!r} (column {name!r}, row {lines[marks.argmax()]})"
             )
