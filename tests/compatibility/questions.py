@@ -67,7 +67,7 @@ def of_fit(fit):
         "names": [*fit.names, fit.link.name, *(fit.labels or ())],
         "beta": fit.beta,
         "cov": fit.cov,
-        "anova": fit.anova(),
+        "anova": fit.anova().query("not term.str.startswith('TOTAL ')"),
         "residuals": fit.residuals()[:5],
         "rows": fit.residuals().index[:5].astype(str),
         "cdf": fit.cdf(new, y)[limits],

@@ -1,13 +1,11 @@
 """The shortcuts that only large fits take give the answers of the plain route."""
 
-import numpy as np
 import pytest
 import torch
 
 import torchcpm
 from tests.support import LINKS, censor, close, simulate
 from torchcpm.backend import portable
-from torchcpm.linear.solver import warm_start
 
 X, Y = simulate(41_000)
 RARE = torch.cat([X, (torch.arange(len(X)) < 6)[:, None]], 1)
@@ -25,10 +23,9 @@ CASES = {
 
 
 @pytest.mark.parametrize("case", CASES)
-def test_a_warm_start_changes_no_answer_and_costs_no_steps(case, monkeypatch):
+def test_a_warm_start_changes_no_answer_and_costs_no_steps(case):
     *rows, options = CASES[case]
     warm = torchcpm.fit(*rows, **options)
-    monkeypatch.setattr(warm_start, "FEWEST_ROWS", np.inf)
     with portable():
         cold = torchcpm.fit(*rows, **options)
     assert warm.iterations <= cold.iterations + (case == "a rare column")

@@ -33,7 +33,7 @@ def test_a_spline_keeps_its_own_nonlinear_line():
     fit = torchcpm.fit_formula("y ~ rcs(x, 4) + g + x:g", DATA)
     straight = torchcpm.fit_formula("y ~ x * g", DATA)
     close(fit.anova("lr").loc["rcs(x, 4) nonlinear"], fit.lr_test(straight))
-    assert fit.anova()["df"].tolist() == [5, 2, 4, 2, 7]
+    assert fit.anova()["df"].tolist() == [5, 2, 4, 2, 2, 2, 7]
 
 
 def ratios(formula, link="logit"):

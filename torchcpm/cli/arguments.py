@@ -50,15 +50,23 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     add("--value-labels", action=either, help="whether to use Stata's and SPSS's; by default, yes")
 
 
-def _add_model(parser: argparse.ArgumentParser) -> None:
+def _add_outcome(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--link", choices=LINKS, default="logit")
     add("--bounds", nargs=2, metavar=("L", "U"), help="censor Y <= L and Y >= U; 'none' is open")
     add("--limit", metavar="VALUE", help="the detection limit of ND or BDL: a number or a column")
+
+
+def _add_rows(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--weights", metavar="COLUMN", help="frequency weights")
     add("--offset", metavar="COLUMN")
     add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
     add("--robust", action="store_true", help="use sandwich standard errors")
+
+
+def _add_running(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
     add("--device", help="such as cuda")
     add("--progress", action="store_true", help="show progress on standard error")
 
@@ -67,9 +75,10 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     _add_table(parser)
     add = parser.add_argument
     add("--formula", required=True, help="such as 'y ~ rcs(age, 4) + sex'")
-    _add_model(parser)
+    _add_outcome(parser)
     add("--flag", metavar="COLUMN[=CODE]", help="a column that marks non-detects, as with < or U")
     add("--order", nargs="+", metavar="LABEL", help="a text outcome's categories, lowest first")
+    _add_rows(parser)
     add("--jackknife", action="store_true", help="with few clusters: refit without each")
     add("--scale", metavar="TERMS", help="predictors of the spread, such as 'sex + age'")
     add("--nominal", metavar="TERMS", help="predictors with a coefficient at every cutpoint")
@@ -81,6 +90,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--quadrature", type=int, metavar="N", help="nodes for each random effect; 1 is Laplace")
     add("--ridge", type=float, default=0.0, metavar="SIZE", help="penalise the coefficients")
     add("--solver", choices=["newton", "lbfgs"], default="newton")
+    _add_running(parser)
     add("--json", action="store_true", help="print one JSON object instead of the summary")
     add("--save", metavar="MODEL", help="write the fit, for torchcpm predict")
     add("--no-rows", action="store_true", help="save it without the rows, to share it")
@@ -92,8 +102,10 @@ def _add_fit_many(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--formula", required=True, help="the right-hand side, such as 'age + sex'")
     add("--outcomes", required=True, nargs="+", metavar="NAME", help="or 'met_*', or FIRST:LAST")
-    _add_model(parser)
+    _add_outcome(parser)
     add("--limits", metavar="FILE", help="two columns: each outcome's name and detection limit")
+    _add_rows(parser)
+    _add_running(parser)
     add("--anova", action="store_true", help="test each term, instead of each coefficient")
     add("--output", default="-", metavar="FILE", help="its extension picks the format")
 

@@ -80,7 +80,7 @@ def sums_the_rest(table: pd.DataFrame) -> bool:
     ]
     for column in filled:
         last, rest = float(column.iloc[-1]), column.iloc[:-1]
-        if (rest != 0).sum() > 4:
+        if (rest != 0).sum() > 4 and np.isfinite(column.abs().max()):
             sums += abs(rest.sum() - last) < 1e-3 * abs(last) and abs(last) > 2 * rest.abs().max()
             means += abs(rest.mean() - last) < 1e-4 * rest.std() and last % 1 != 0
     return bool(filled) and (2 * sums >= len(filled) or means == len(filled) > 1)

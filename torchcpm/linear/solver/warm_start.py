@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.backend import uses_shortcuts
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
@@ -30,7 +31,9 @@ def warm_start(evaluate: Evaluator, cold: Point) -> Point:
         len(problem) // (_ROWS_A_COLUMN * (1 + len(cold.gamma))),
     )
     plain = replace(problem, U=None).is_plain and problem.bridge_rows is None
-    if len(problem) < FEWEST_ROWS or stride < 4 or not plain or not len(cold.gamma):
+    # On another device, each of the sample's small steps would wait for the host.
+    large = len(problem) >= FEWEST_ROWS and uses_shortcuts(problem.Z.device)
+    if not large or stride < 4 or not plain or not len(cold.gamma):
         return cold
     sample = _sample(problem, stride)
     if sample.cells < 2 or sample.optional_cells is not None:
