@@ -2,7 +2,7 @@ PYTHON ?= python3
 # The version that the project is developed on. The package itself does not pin torch.
 TORCH ?= torch==2.13.0
 
-.PHONY: demo test quick lint
+.PHONY: demo test quick lint docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/torchcpm fit nhanes --formula "mercury ~ rcs(age, 4) + sex + ethnicity" --bounds 0.2 none
@@ -17,6 +17,9 @@ lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .
 	.venv-dev/bin/ruff format --check .
 	.venv-dev/bin/mypy
+
+docs: .venv-dev/ready
+	.venv-dev/bin/python -m sphinx -q -W --keep-going -E docs build/site
 
 .venv-%/ready: pyproject.toml
 	$(PYTHON) -m venv $(@D)

@@ -13,12 +13,14 @@ from tests.support import ROOT
 from torchcpm.cli import main
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+PAGES = [page for page in PAGES if not page.name.startswith("tutorial")]
 
 
 @pytest.fixture(autouse=True)
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "configs", "configs")
+    shutil.copy(ROOT / "docs/blood_mercury.csv", ".")
 
 
 def script(path):
@@ -26,6 +28,7 @@ def script(path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:blood_mercury")
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
     text, names = page.read_text("utf-8"), {}
@@ -37,6 +40,26 @@ def test_a_pages_snippets_run_and_its_links_lead_somewhere(page):
                 assert main(shlex.split(line, comments=True)[1:]) == 0, line
     for target in re.findall(r"\]\((?!http)([^)#]+)", text):
         assert (page.parent / target).exists(), target
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:blood_mercury")
+@pytest.mark.parametrize(
+    ("name", "tolerance"), [("tutorial-study.md", 0), ("tutorial-network.md", 0.1)]
+)
+def test_a_tutorial_shows_what_its_code_prints(name, tolerance, capsys):
+    text, names = (ROOT / "docs" / name).read_text("utf-8"), {}
+    blocks = re.findall(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", text, re.DOTALL)
+    for code, shown in blocks:
+        exec(code, names)
+        printed, expected = (
+            re.split(r"(\d[\d.]*)", " ".join(each.split()))
+            for each in (capsys.readouterr().out, shown)
+        )
+        assert printed[::2] == expected[::2]
+        np.testing.assert_allclose(
+            np.array(printed[1::2], float), np.array(expected[1::2], float), tolerance, 0.011
+        )
 
 
 @pytest.mark.slow
