@@ -7,6 +7,7 @@ import lzma
 import zipfile
 
 import numpy as np
+import openpyxl
 import pandas as pd
 import pyreadstat
 import pytest
@@ -53,6 +54,15 @@ SILENT = {
         "part,age,y",
         *(f"{['Free', 'Total'][i % 2]},{x}" for i, x in enumerate(LINES)),
     ],
+    "all quoted, with a trailing comma": [
+        '"site","age","y"',
+        *(f'"{100 + i}","' + x.replace(",", '","') + '",' for i, x in enumerate(LINES)),
+    ],
+    "labels that start like statistics": [
+        *NAMED[:-2],
+        f"Media A,{LINES[-2]}",
+        f"Maximum dose,{LINES[-1]}",
+    ],
     "a person called Max": [*NAMED[:-1], f"Max,{LINES[-1]}"],
     "a cell of two lines": ["note,age,y", *(f'"a\nb",{x}' for x in LINES)],
 }
@@ -72,9 +82,14 @@ NOTED = {
         ['"age"\t"y"', *(f'"car {i}"\t' + x.replace(",", "\t") for i, x in enumerate(LINES))],
         "row names",
     ),
-    "a subset's rows": (
-        ["age\ty", *(f"{3 * i}\t" + x.replace(",", "\t") for i, x in enumerate(LINES, 1))],
-        "row names",
+    "unknown statistics": (
+        [*NAMED, "Mean,50,1", "S.D.,3,4", "LOD,,0.1", "%CV,9,9"],
+        "42, 43, 44, 45: a summary",
+    ),
+    "short labels": ([*NAMED, "n,40,40", "Min,20,0.1", "Max,80,9"], "42, 43, 44: a summary"),
+    "a longer label that adds up": (
+        [*NAMED, "Total north and south," + ",".join(map(str, TABLE.sum()))],
+        "row 42: the sums",
     ),
 }
 
@@ -101,6 +116,16 @@ def test_rows_keep_their_lines_whatever_lies_between():
     ("content", "message", "options"),
     [
         ([HEAD, *NAMED[1:]], "--row-names", {"row_names": True}),
+        (
+            [HEAD, *(f"{3 * i},{x}" for i, x in enumerate(LINES))],
+            "--row-names",
+            {"row_names": True},
+        ),
+        (
+            ["day,age,y", *(f"{i},{x},ok" for i, x in enumerate(LINES, 1))],
+            "--no-row-names",
+            {"row_names": False},
+        ),
         (["age,y,", *NAMED[1:]], "--row-names", {"row_names": True}),
         (
             ["id,age,y", *(f"{i},{x},seen" for i, x in enumerate(LINES))],
@@ -201,3 +226,32 @@ def test_a_sas_transport_file_keeps_its_zeros(tmp_path):
 def test_other_files_are_refused_by_name(content, message):
     with pytest.raises(ValueError, match=message):
         read(content)
+
+
+@pytest.mark.filterwarnings("error")
+def test_data_that_only_resembles_units_or_a_sum_is_kept():
+    sites = [f"{'AB'[i % 2]},{i}" for i in range(10)]
+    assert read(["site,y", "A,TNTC", *sites])["y"][2] == "TNTC"
+    assert len(read(["id,y", *(f"S{i},{y}" for i, y in enumerate([1, 2, 1, 3, 1, 2, 10]))])) == 7
+    assert len(read([*NAMED, "Total,1,2"], keep_rows=[42])) == 41
+
+
+def test_a_missing_code_is_read_with_the_files_own_marks():
+    with pytest.warns(UserWarning, match="blanked 1 in"):
+        assert read("y\n9999\n9.999\n0.5\n", missing="9,999")["y"].dropna().tolist() == [9.999, 0.5]
+
+
+def test_combined_qualifiers_are_understood_and_unknown_ones_listed():
+    with pytest.warns(UserWarning, match="marked 'R' in 'q' count as detected"):
+        table = read('y,q\n1,U*\n2,"U,H"\n3,LT\n4,R\n5,J\n', outcome="y", flag="q")
+    assert table["y"].tolist() == ["<1.0", "<2.0", "<3.0", 4, 5]
+
+
+def test_a_workbooks_formats_and_uncomputed_formulas():
+    book = openpyxl.Workbook()
+    for row in (["y", "z"], [3.25, 1], [4.5, "=1+1"], [5, 2]):
+        book.active.append(row)
+    book.active["A2"].number_format = '"<"0.00'
+    book.save(stream := io.BytesIO())
+    with pytest.warns(UserWarning, match="never computed"):
+        assert read(stream.getvalue())["y"].tolist() == ["<3.25", 4.5, 5]

@@ -45,6 +45,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
     add("--missing", **several, metavar="CODE", help="such as -999; or age=99, for one column")
     add("--not-missing", **several, metavar="CODE", help="such as NA, for Namibia")
     add("--skip-rows", **several, type=int, metavar="N", help="rows to leave out, from 1")
+    add("--keep-rows", **several, type=int, metavar="N", help="rows that only look like totals")
     either = argparse.BooleanOptionalAction
     add("--row-names", action=either, help="whether rows start with a name that the header lacks")
     add("--value-labels", action=either, help="whether to use Stata's and SPSS's; by default, yes")

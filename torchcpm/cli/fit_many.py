@@ -70,7 +70,10 @@ def _outcomes(patterns: list[str], columns: list[str], taken: list[str | None]) 
 def _limits(path: str | None, columns: list[str], outcomes: list[str]) -> dict[str, Any]:
     if path is None:
         return {}
-    table = read_table(path)
+    try:
+        table = read_table(path)
+    except ValueError as error:
+        raise ValueError(f"--limits needs a header row. {str(error).split('. ')[0]}.") from None
     if table.shape[1] != 2:
         raise ValueError(f"--limits {path} must have two columns: the outcome, and its limit.")
     names, limits = cols.as_labels(table.iloc[:, 0]), cols.as_numbers(table.iloc[:, 1])

@@ -15,7 +15,7 @@ from torchcpm.cli.options import data_path
 from torchcpm.lightning import TableDataModule, TabularCPM
 
 _READER_FLAGS = (
-    "delimiter decimal encoding header-row sheet missing not-missing skip-rows limit flag"
+    "delimiter decimal encoding header-row sheet missing not-missing skip-rows keep-rows limit flag"
 )
 _EXAMPLE = (
     "torchcpm train --data.data nhanes --data.outcome mercury --data.features '[age, sex]' "

@@ -101,6 +101,7 @@ class TableDataModule(lightning.LightningDataModule):
         missing: list[str | float] | None = None,
         not_missing: list[str] | None = None,
         skip_rows: list[int] | None = None,
+        keep_rows: list[int] | None = None,
         row_names: bool | None = None,
         value_labels: bool = True,
         limit: float | str | None = None,
@@ -128,6 +129,7 @@ class TableDataModule(lightning.LightningDataModule):
             tuple(skip_rows or ()),
             row_names,
             value_labels,
+            tuple(keep_rows or ()),
         )
         self.splits: dict[str, TableRows] = {}
         self.encoder: TableEncoder | Features | None = None

@@ -75,9 +75,10 @@ def as_labels(cells: pa.ChunkedArray, values: pd.Series, known: set[str]) -> pd.
     return values if lossless and not text.dropna().isin(known).all() else text
 
 
-def coded(column: pd.Series, codes: Collection[str]) -> pd.Series:
+def coded(column: pd.Series, codes: Collection[str], decimal: str | None = None) -> pd.Series:
     """Marks the values that are one of the codes, as text or as a number."""
-    numbers = [as_number(code.replace(",", ".")) for code in codes]
+    plain = with_points(pa.array(list(codes), pa.string()), decimal or ".")[0].to_pylist()
+    numbers = [as_number(code) for code in plain]
     marks = column.isin([each for each in numbers if each is not None])
     return marks if column.dtype.kind in "iuf" else marks | column.astype(str).isin(codes)
 

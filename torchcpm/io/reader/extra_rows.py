@@ -14,15 +14,17 @@ from torchcpm.outcomes.results import is_non_detect
 
 _TOTAL = r"(?:grand |sub-? ?|column )?(?:totals?|totale|totaal|sum|summe|suma|gesamt|overall)"
 _STATISTIC = (
-    rf"{_TOTAL}|(?:geo\w* ?|arithmetic )?(?:mean|average)|avg|median|mittelwert|moyenne|promedio"
-    r"|m[eé]dia|std|stdev|standard (?:dev|err)\w*|minimum|maximum|variance"
+    rf"{_TOTAL}|(?:geo\w* ?|arithmetic |overall )?(?:mean|average)|avg|median|mittelwert|moyenne"
+    r"|promedio|m[eé]dia|st(?:d|andard)?\.? ?(?:dev|err)\w*|minimum|maximum|variance|% ?(?:cv|rsd)"
+    r"|\d+\w* percentile"
 )
-# These are also names and codes, so they count only beside a longer word.
-_SHORT = r"min|max|n|sd|se|sem|cv|rsd|count|range|iqr|q[13]|\d+%"
+_SUMMARY = re.compile(rf"(?i)(?:{_STATISTIC})s?(?: values?| of .*| all\b.*| ?\(.*\))?\W*")
+# These are also names and codes, so one alone does not count.
+_SHORT = re.compile(r"(?i)(?:min|max|n|s\.?[de]|std|sem|cv|rsd|count|range|iqr|q[13])\W*")
 _TOP_ROWS, _BOTTOM_ROWS = 3, 25
 
 
-def leave_out(body: Body, skipped: Collection[int]) -> dict[int, str]:
+def leave_out(body: Body, skipped: Collection[int], kept: Collection[int]) -> dict[int, str]:
     """Drop them from the body, with any blank rows. Says what each line that had text was."""
     names = body.header.names
     empty = np.all([np.asarray(pc.equal(cells, "")) for cells in body.cells.values()], 0)
@@ -49,6 +51,7 @@ def leave_out(body: Body, skipped: Collection[int]) -> dict[int, str]:
     found |= _closing_rows(
         body, [line for line in every[-_BOTTOM_ROWS:] if line not in found], every[:200]
     )
+    found = {line: what for line, what in found.items() if line not in kept}
     gone.update(found)
     width = max(i for i, name in enumerate(names) if name) + 1
     mended = {line: row for line, row in body.ragged.items() if line not in gone}
@@ -66,24 +69,35 @@ def leave_out(body: Body, skipped: Collection[int]) -> dict[int, str]:
 
 
 def subtotals(body: Body) -> list[int]:
-    """The lines among the data whose first cell reads like a total, unless that is a category."""
-    marks = matches(body.cells[min(body.cells)], rf"(?i)(^| ){_TOTAL}\b")
+    """The lines among the data whose first cell reads like a summary, unless it is a category."""
+    marks = matches(body.cells[0], rf"(?i)(^| )({_TOTAL}|mean|average|median)\b")
     return body.lines[marks].tolist() if marks.mean() < 0.2 else []
 
 
-def sums_the_rest(table: pd.DataFrame) -> bool:
-    """Whether the last row, although it has no label, holds the columns' sums or means."""
-    numbers = table.select_dtypes("number")
-    sums = means = 0
-    filled = [
-        column for _, column in numbers.items() if len(column) > 5 and pd.notna(column.iloc[-1])
-    ]
+def sums_the_rest(table: pd.DataFrame, body: Body) -> bool:
+    """Whether the last row holds every column's sum or mean, and no label of its own."""
+    label = body.row(int(table.index[-1]))[0]
+    unnamed = not label or bool(re.match(rf"(?i)({_STATISTIC}|all)\b", label))
+    filled = [c for _, c in table.select_dtypes("number").items() if pd.notna(c.iloc[-1])]
+    if len(table) < 6 or not filled or not (unnamed or looks_numeric(label)):
+        return False
     for column in filled:
         last, rest = float(column.iloc[-1]), column.iloc[:-1]
-        if (rest != 0).sum() > 4 and np.isfinite(column.abs().max()):
-            sums += abs(rest.sum() - last) < 1e-3 * abs(last) and abs(last) > 2 * rest.abs().max()
-            means += abs(rest.mean() - last) < 1e-4 * rest.std() and last % 1 != 0
-    return bool(filled) and (2 * sums >= len(filled) or means == len(filled) > 1)
+        if not np.isfinite(column.abs().max()) or (rest != 0).sum() < 5:
+            return False
+        is_sum = abs(rest.sum() - last) < 1e-3 * abs(last) and abs(last) > 2 * rest.abs().max()
+        is_mean = abs(rest.mean() - last) < (1e-2 if unnamed else 1e-4) * rest.std() and last % 1
+        if not (is_sum or (is_mean and (label or len(filled) > 1))):
+            return False
+    return unnamed or len(filled) > 1 or (len(table) > 20 and bool(is_sum))
+
+
+def _is_like(cell: str, others: Collection[str]) -> bool:
+    """Whether it is one of the others, or an ID of their pattern."""
+    pattern = re.sub(r"\d+", "0", cell)
+    return cell in others or (
+        "0" in pattern and any(re.sub(r"\d+", "0", each) == pattern for each in others)
+    )
 
 
 def _is_value(cell: str) -> bool:
@@ -102,32 +116,45 @@ def _units(body: Body, lines: list[int]) -> list[int]:
         row = body.row(line)
         cells = [row[i] for i in numeric if i < len(row)]
         words = [c for c in cells if c not in MISSING and c.lower() not in MISSING_AMONG_NUMBERS]
-        if not words or any(map(_is_value, words)):
+        labels = [
+            (cell, [each[i] for each in below if i < len(each)])
+            for i, cell in enumerate(row)
+            if cell and i not in numeric
+        ]
+        if (
+            not words
+            or any(_is_value(word) or word[0] in "<>" for word in words)
+            or any(_is_like(*each) for each in labels)
+        ):
             break
         found.append(line)
     return found
 
 
 def _closing_rows(body: Body, last: list[int], first: list[int]) -> dict[int, str]:
-    """The last rows, while each is a note or starts with a word such as Total."""
-    rows, found = {line: body.row(line) for line in {*first, *last}}, {}
+    """The rows from one labelled Total or the like, unless they resemble data; and any notes."""
+    rows, labels = {line: body.row(line) for line in {*first, *last}}, {}
     for line in reversed(last):
         i, label = next((i, cell) for i, cell in enumerate(rows[line]) if cell)
         above = [row[i] for k, row in rows.items() if k < line and i < len(row) and row[i]]
-        lone = sum(map(bool, rows[line])) == 1 < len(body.header.names)
-        among_numbers = 2 * sum(map(_is_value, above)) > len(above)
-        if label in above or _is_value(label) or label in MISSING or not above:
+        if _is_value(label) or label in MISSING or not above or _is_like(label, above):
             break
-        if re.match(rf"(?i)({_STATISTIC})\b", label) or (
-            among_numbers and re.fullmatch(rf"(?i)({_SHORT})\W*", label)
-        ):
-            found[line] = "a summary row"
-        elif lone and (" " in label or line in body.ragged) and len(label) > 12:
-            found[line] = "a note"
-        elif re.fullmatch(rf"(?i)({_SHORT})\W*", label):
-            found[line] = ""
-        else:
+        labels[line] = label, 2 * sum(map(_is_value, above)) > len(above)
+    lines, found = sorted(labels), {}
+    for position, line in enumerate(lines):
+        (label, among_numbers), later = labels[line], [labels[k][0] for k in lines[position + 1 :]]
+        is_short = _SHORT.fullmatch(label) and (
+            among_numbers or any(_SHORT.fullmatch(k) or _SUMMARY.fullmatch(k) for k in later[:1])
+        )
+        unknown = [
+            k for k in later if not (_SHORT.fullmatch(k) or _SUMMARY.fullmatch(k) or " " in k)
+        ]
+        if (is_short or _SUMMARY.fullmatch(label)) and len(unknown) <= 3:
+            found = dict.fromkeys(lines[position:], "a summary row")
             break
-    if "a summary row" in found.values():
-        return {line: what or "a summary row" for line, what in found.items()}
-    return {line: what for line, what in found.items() if what}
+    for line in reversed([line for line in lines if line not in found]):
+        label, lone = labels[line][0], sum(map(bool, rows[line])) == 1 < len(body.header.names)
+        if not (lone and (" " in label or line in body.ragged) and len(label) > 12):
+            break
+        found[line] = "a note"
+    return found

@@ -38,6 +38,7 @@ class ReadOptions:
     skip_rows: tuple[int, ...] = ()
     row_names: bool | None = None
     value_labels: bool = True
+    keep_rows: tuple[int, ...] = ()
 
 
 def is_tied(code: str) -> bool:
@@ -93,12 +94,9 @@ class TableFile:
                     f"--header-row {options.header_row} is blank, or has no rows below it."
                 )
             lines = [each for each in lines if each[0] not in options.skip_rows]
-            quoted = (
-                re.match(rb'"[^\n]*\n"', self._text)
-                and len(lines) > 1
-                and len(lines[0][1]) + 1 == len(lines[1][1])
-            )
-            self._header = Header.find(lines, given, options.row_names, wanted, bool(quoted))
+            quoted = _is_quoted_as_by_r(self._text, self._delimiter) and len(lines) > 1
+            quoted = quoted and len(lines[0][1]) + 1 == len(lines[1][1])
+            self._header = Header.find(lines, given, options.row_names, wanted, quoted)
         self.columns = [name for name in self._header.names if name]
 
     def table(
@@ -117,7 +115,11 @@ class TableFile:
         labels, codes, options = labels or {}, self._missing_codes(), self.options
         names = [name for name in self.columns if used is None or name in used or name in labels]
         about: dict[str, Any] = {"columns": self.columns}
-        reading = {k: v for k, v in vars(options).items() if k not in ("skip_rows", "row_names")}
+        reading = {
+            k: v
+            for k, v in vars(options).items()
+            if k not in ("skip_rows", "keep_rows", "row_names")
+        }
         with self._errors_named():
             if self._typed is None:
                 table, lost, decimal = self._from_text(names, labels, kept, codes)
@@ -152,11 +154,13 @@ class TableFile:
         first = next(i for i, name in enumerate(header.names) if name)
         body = Body(self._text, self._delimiter, header, sorted({0, first, *asked}))
         self._note(header.note)
-        self._note_left_out(extra_rows.leave_out(body, options.skip_rows))
+        self._note_left_out(extra_rows.leave_out(body, options.skip_rows, options.keep_rows))
         if not len(body.lines):
             raise ValueError("it has no rows of data. It needs a header and at least one row.")
-        if totals := extra_rows.subtotals(body):
-            self._note(f"row {listed(totals, 4)} reads like a total, but is kept. See --skip-rows")
+        if totals := [k for k in extra_rows.subtotals(body) if k not in options.keep_rows]:
+            self._note(
+                f"row {listed(totals, 4)} reads like a summary, but is kept. See --skip-rows"
+            )
         present, lost = {}, defaultdict[str, int](int)
         for i in (i for i in asked if header.names[i] in names):
             name = header.names[i]
@@ -172,7 +176,7 @@ class TableFile:
         for i, text in present.items():
             name = header.names[i]
             values = cells.typed(text, decimal or ".", options.not_missing).reset_index(drop=True)
-            gone = cells.coded(values, codes[name]) if codes[name] else pd.Series(False)
+            gone = cells.coded(values, codes[name], decimal) if codes[name] else pd.Series(False)
             if name in labels:
                 values = cells.as_labels(text, values, set(map(str, labels[name])))
             columns[i], lost[name] = _without(values, gone), lost[name] + int(gone.sum())
@@ -189,7 +193,7 @@ class TableFile:
             },
             body.lines,
         )
-        while extra_rows.sums_the_rest(table):
+        while table.index[-1] not in options.keep_rows and extra_rows.sums_the_rest(table, body):
             self._note_left_out({table.index[-1]: "the sums or means of the others"})
             table, self.as_written = table.iloc[:-1], self.as_written.iloc[:-1]
         return table, lost, decimal
@@ -242,7 +246,8 @@ class TableFile:
     def _note_left_out(self, rows: Mapping[int, str]) -> None:
         for what in dict.fromkeys(rows.values()):
             self._note(
-                f"left out row {listed(sorted(k for k, v in rows.items() if v == what))}: {what}"
+                f"left out row {listed(sorted(k for k, v in rows.items() if v == what))}: {what} "
+                "(--keep-rows keeps it)"
             )
 
     def _note(self, message: str | None) -> None:
@@ -266,3 +271,12 @@ def _without(column: pd.Series, gone: pd.Series) -> pd.Series:
     if not gone.any():
         return column
     return (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(gone)
+
+
+def _is_quoted_as_by_r(text: bytes, delimiter: str) -> bool:
+    """Names and row names in quotes, but not the numbers, unless spaces part the cells."""
+    start = re.match(rb'"[^\n]*\n("[^\n]*)', text)
+    return start is not None and (
+        delimiter == " "
+        or not all(cell.startswith(b'"') for cell in start[1].split(delimiter.encode()) if cell)
+    )

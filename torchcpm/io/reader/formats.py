@@ -5,7 +5,9 @@ import csv
 import gzip
 import io
 import lzma
+import re
 import tempfile
+import unicodedata
 import zipfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -17,7 +19,7 @@ import pandas as pd
 from pyarrow import feather, ipc, parquet
 
 from torchcpm.inputs.foreign import as_pandas
-from torchcpm.inputs.messages import listed
+from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.reader.numbers import NATIVE
 
 # A table, and the labels of each labelled column's values.
@@ -108,14 +110,27 @@ def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
         raise ValueError(f"it has the sheets {listed(filled)}. Choose one with --sheet.")
 
     def written(cell: Any) -> str:
-        text = " ".join(str("" if cell is None else cell).removesuffix(" 00:00:00").splitlines())
-        return NATIVE + text if isinstance(cell, float) else text
+        value = "" if cell.value is None else cell.value
+        text = " ".join(str(value).removesuffix(" 00:00:00").splitlines())
+        # A cell's format may be all that shows its < or >.
+        if isinstance(value, int | float) and (
+            sign := re.match(r'["\\]?([<>])', cell.number_format)
+        ):
+            return NATIVE + sign[1] + text
+        return NATIVE + text if isinstance(value, float) else text
 
-    text, rows = io.StringIO(), book[sheet or filled[0]].values if filled else ()
+    text, rows = io.StringIO(), book[sheet or filled[0]].iter_rows() if filled else ()
     csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
         map(written, row) for row in rows
     )
-    return text.getvalue().encode()
+    with zipfile.ZipFile(io.BytesIO(content)) as parts:
+        pages = (parts.read(name) for name in parts.namelist() if "worksheets/" in name)
+        if any(
+            re.search(rb'<c r="\w+"( s="\d+")?><f>[^<]*</f>(<v ?/>|<v></v>|</c>)', page)
+            for page in pages
+        ):
+            warn("Some formulas in the workbook were never computed, so they count as missing.")
+    return unicodedata.normalize("NFC", text.getvalue()).encode()
 
 
 @contextmanager

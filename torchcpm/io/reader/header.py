@@ -10,7 +10,9 @@ from torchcpm.io.reader.numbers import NATIVE, looks_numeric
 Lines = list[tuple[int, list[str]]]
 
 SAMPLE_LINES = 200
-_NAMES_AN_ID = re.compile(r"(?i)id$|^(#|n[or]\b|num|row|index|obs|case|subj|pat|sample|seq|name)")
+_NAMES_AN_ID = re.compile(
+    r"(?i)id$|^(#|n[or]\b|num|row|index|obs|case|subj|pat|sample|seq|name|day|week|month|year|time|run|visit)"
+)
 
 
 class Header(NamedTuple):
@@ -37,7 +39,10 @@ class Header(NamedTuple):
         body, note = [row for _, row in lines[start + 1 :]], None
         told = row_names is not None
         if not told and (row_names := _has_row_names(names, body, quoted)):
-            note = "the header is one name short, so the first column is taken as R's row names"
+            note = (
+                "the header is one name short, so the first column is taken as R's row names "
+                "(if it is not, pass --no-row-names)"
+            )
         names = ["", *names] if row_names else names
         width = Counter(map(len, body)).most_common(1)[0][0]
         while len(names) > width and not names[-1]:
@@ -49,25 +54,25 @@ class Header(NamedTuple):
 
 def _has_row_names(names: list[str], body: list[list[str]], quoted: bool) -> bool:
     """Whether each row starts with a label that the header lacks, as R's write.table does."""
-    named = max(i for i, name in enumerate(names) if name) + 1
-    longer = [row for row in body if len(row) > named and row[named]]
-    labels = [row[0] for row in body]
+    named, labels = max(i for i, name in enumerate(names) if name) + 1, [row[0] for row in body]
+    measured = any(looks_numeric(label) and not label.isdigit() for label in labels)
+    if not names[0] or named < 2 or len(body) < 3 or measured or len(set(labels)) < len(labels):
+        return False
+    share = sum(len(row) > named and bool(row[named]) for row in body) / len(body)
+    numbered, is_id = (
+        labels == [str(i + 1) for i in range(len(labels))],
+        _NAMES_AN_ID.search(names[0]),
+    )
     if (
-        quoted
-        and len(set(labels)) == len(labels)
-        and (longer or not _NAMES_AN_ID.search(names[0]))
-        and labels[0].isdigit()
+        len(names) == named
+        and share
+        and (quoted or (numbered and not is_id))
+        and all(len(row) > named for row in body)
     ):
         return True
-    if not names[0] or named < 2 or len(body) < 3 or 2 * len(longer) < len(body):
+    # An empty last cell is a trailing delimiter, and one with an empty name is a spare column.
+    if (share < 0.5 and not (quoted and numbered and not is_id)) or (len(names) > named and is_id):
         return False
-    if len(set(labels)) < len(labels) or any(looks_numeric(c) and not c.isdigit() for c in labels):
-        return False
-    if len(names) > named and _NAMES_AN_ID.search(names[0]):
-        return False
-    counted_up = all(map(str.isdigit, labels)) and labels == sorted(labels, key=int)
-    if len(names) == named and (quoted or counted_up) and not _NAMES_AN_ID.search(names[0]):
-        return True
     raise ValueError(
         "its rows have one more cell than the header has names. If the first is a row name, as "
         "R writes it, pass --row-names; if the last is spare, pass --no-row-names."

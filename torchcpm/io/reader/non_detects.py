@@ -1,8 +1,10 @@
 """Give each non-detect its limit, so that it reads as a result such as <0.5."""
 
+import re
+
 import pandas as pd
 
-from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.outcomes.results import is_non_detect, read_result
 
@@ -49,7 +51,7 @@ def _flags(table: pd.DataFrame, flag: str) -> tuple[pd.Series, pd.Series]:
         codes += [{"true": "1", "false": "0"}.get(code, code) for code in codes]
         below = labels.str.lower().isin(codes)
     else:
-        below = labels.isin(["<", "<=", "≤"]) | labels.map(is_non_detect).astype(bool)
+        below = labels.map(_marks_non_detect).astype(bool)
     above, found = labels.isin([">", ">=", "≥"]), labels[labels != ""].unique()
     if not (below.any() or above.any()) or (
         name == flag and _YES_OR_NO & {v.lower() for v in found}
@@ -58,4 +60,16 @@ def _flags(table: pd.DataFrame, flag: str) -> tuple[pd.Series, pd.Series]:
             f"--flag: column {name!r} holds {listed(found) or 'nothing'}. Say which of those mark "
             f"a non-detect, as in --flag {name}=CODE."
         )
+    others = labels[~below & ~above & ~labels.str.fullmatch(r"(?i)|=|J|D|detect(ed)?")].unique()
+    if name == flag and len(others):
+        warn(
+            f"--flag: rows marked {listed(others)} in {name!r} count as detected. If not, "
+            f"list every code for a non-detect, as in --flag {name}=U,X."
+        )
     return below, above
+
+
+def _marks_non_detect(label: str) -> bool:
+    """Qualifiers may be combined, as in U,H or U*."""
+    parts = [label, *re.split(r"[^A-Za-z]+", label)]
+    return label.startswith(("<", "≤")) or any(is_non_detect(p) or p in ("LT", "JU") for p in parts)

@@ -27,6 +27,7 @@ def read_table(
     header_row: int | None = None,
     sheet: str | None = None,
     skip_rows: Sequence[int] = (),
+    keep_rows: Sequence[int] = (),
     row_names: bool | None = None,
     value_labels: bool = True,
 ) -> pd.DataFrame:
@@ -45,7 +46,7 @@ def read_table(
         outcome, limit, flag: The column whose non-detects to write as ``<limit``. ``limit`` is a
             number or a column. ``flag`` is a column that marks them, or ``"column=code"``.
         delimiter, decimal, encoding, header_row, sheet: Each is detected if it can be.
-        skip_rows: Lines to leave out, counted from 1.
+        skip_rows, keep_rows: Lines, from 1, to leave out; or to keep though they look like totals.
         row_names: Whether each row starts with a name that the header lacks.
         value_labels: False gives the codes of Stata's and SPSS's labelled columns.
 
@@ -67,6 +68,7 @@ def read_table(
         tuple(skip_rows),
         row_names,
         value_labels,
+        tuple(keep_rows),
     )
     asked = [*_texts(columns or ()), *_texts(categorical), *([outcome] if outcome else [])]
     file = TableFile(source, options, asked)
