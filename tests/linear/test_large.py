@@ -12,6 +12,8 @@ RARE = torch.cat([X, (torch.arange(len(X)) < 6)[:, None]], 1)
 CASES = {
     **{link: (X, Y, {"link": link}) for link in LINKS},
     "five levels": (X, Y.log().round().clamp(-2, 2), {}),
+    "weighted levels": (X, Y.log().round().clamp(-1, 1), {"weights": X[:, 1].exp()}),
+    "logistic": (X, Y > 1, {"offset": X[:, 1] ** 2}),
     "two levels": (X, Y > 1, {"link": "probit"}),
     "ties and bounds": (X, Y.round(decimals=2), {"bounds": (1, 30)}),
     "survival": (X, censor(Y, "right"), {"link": "cloglog"}),

@@ -1,5 +1,6 @@
 """Start a large fit from that of a sample of its rows, which leaves two exact passes of five."""
 
+import contextlib
 from dataclasses import replace
 
 import torch
@@ -8,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import uses_shortcuts
 from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.solver import few_levels
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.newton import is_weak, iterate, moved
@@ -50,6 +52,9 @@ def warm_start(evaluate: Evaluator, cold: Point) -> Point:
         for each, point in ((sample, start), (problem, cold))
     )
     point = Point(found.point.gamma, _stretched(own, before, found.point.cutpoints))
+    if few_levels.applies_to(problem) and sample.cells == problem.cells:
+        with contextlib.suppress(NotPositiveDefiniteError):
+            return few_levels.approach(problem, point, Evaluator(sample)(found.point).inverse(0.0))
     # This share of the distance is left by a step that uses the sample's information.
     unit, share = problem.total_weight / len(problem), len(cold.gamma) / len(sample)
     expected = _FAR * len(cold.gamma) * stride
