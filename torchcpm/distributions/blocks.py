@@ -44,11 +44,13 @@ def map_smooth(
     eta: Tensor,
     columns: Tensor | None = None,
     panel: float = 1.0,
+    memory: int | None = None,
 ) -> Tensor:
     """``table(eta)``, for a table (m,) -> (m, C) that is smooth in eta and costs ``width`` a row.
 
     With many rows it is interpolated from a few values of eta. ``columns`` (n, c) keeps only
     those columns of each row. ``panel`` is the stretch of eta that one polynomial can follow.
+    ``memory`` is the numbers that a row needs at once, if those are fewer than ``width``.
     """
 
     def direct(eta: Tensor, columns: Tensor | None) -> Tensor:
@@ -57,12 +59,12 @@ def map_smooth(
     if is_traced():
         return direct(eta, columns)
     if len(eta) * width <= _DIRECT_ENTRIES or width <= NODES or not eta.isfinite().all():
-        return map_rows(direct, width, eta, columns)
+        return map_rows(direct, memory or width, eta, columns)
     floors, order = ((eta.detach() / panel).floor() * panel).sort()
     starts, counts = floors.unique_consecutive(return_counts=True)
 
     def interpolated(eta: Tensor, columns: Tensor | None, start: Tensor) -> Tensor:
-        values = map_rows(table, width, start + panel * unit_nodes(eta))
+        values = map_rows(table, memory or width, start + panel * unit_nodes(eta))
         weights = node_weights((eta - start) / panel)
         if columns is None:
             return weights @ values
@@ -72,7 +74,7 @@ def map_smooth(
     for start, rows in zip(starts, order.split(counts.tolist()), strict=True):
         arguments = eta[rows], None if columns is None else columns[rows]
         if len(rows) <= NODES:
-            parts.append(recomputed(partial(map_rows, direct, width), *arguments))
+            parts.append(recomputed(partial(map_rows, direct, memory or width), *arguments))
         else:
             parts.append(recomputed(interpolated, *arguments, start))
     return torch.cat(parts)[order.argsort()]

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import pandas as pd
@@ -9,19 +10,23 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.backend import spans
 from torchcpm.distributions.blocks import map_smooth
 from torchcpm.distributions.panels import panel_width
 from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.baselines import Baseline
+from torchcpm.linear.fitted.covariance import ModelBased
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import intervals, queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings
+from torchcpm.linear.solver.tridiagonal import Sweeps
+from torchcpm.links import Logit
 from torchcpm.outcomes import as_bounds, beyond_bounds
 
 # Several rows share each pass over the covariance, whose reading is most of the cost.
-_ROWS_A_PASS = 4
+_ROWS_A_PASS, _BLOCK = 4, 2**13
 
 
 class Average(NamedTuple):
@@ -135,8 +140,15 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
                     average, curves_of(model, curves.baseline, Settings(alike, eta, rows.labels))
                 )
 
+            streams = isinstance(covariance, ModelBased) and _can_stream(
+                covariance, average, curves
+            )
             parts = map_smooth(
-                of_eta, width // _ROWS_A_PASS, curves.rows.eta, None, panel_width(model.link)
+                partial(_streamed, average, curves) if streams else of_eta,
+                width,
+                curves.rows.eta,
+                panel=panel_width(model.link),
+                memory=_BLOCK if streams else width // _ROWS_A_PASS + 1,
             )
             by_gamma = parts[:, 2 + size :]
             if covariance is not None:
@@ -156,6 +168,35 @@ def mean_table(model: Model, kind: Kind, rows: Settings, level: float | None) ->
     if level is not None:
         columns = intervals.symmetric_interval(columns["estimate"], variance, level, model.df)
     return queries.long_table(rows.labels, {}, columns)
+
+
+def _can_stream(covariance: ModelBased, average: Average, curves: Curves) -> bool:
+    swept = isinstance(covariance.system.band, Sweeps) and covariance.system.bridges is None
+    return swept and len(average.values) == len(curves.model.levels)
+
+
+def _streamed(average: Average, curves: Curves, eta: Tensor) -> Tensor:
+    """The table of :func:`mean_table`, from blocks of levels that stay in the CPU's cache."""
+    link, covariance, steps = curves.model.link, curves.model.covariance, average.values.diff()
+    assert isinstance(covariance, ModelBased) and isinstance(covariance.system.band, Sweeps)
+    mean, own, slope, carry = (
+        average.values[0].repeat(len(eta)),
+        torch.zeros_like(eta),
+        torch.zeros_like(eta),
+        None,
+    )
+    through = eta.new_zeros(len(eta), len(covariance.gamma))
+    for block in spans(len(steps), _BLOCK):
+        z = curves.alpha[block] - eta[:, None]
+        above = link.sf(z)
+        mean.addmv_(above, steps[block])
+        h = z.sigmoid_().mul_(above) if type(link) is Logit else link.log_pdf(z).exp_()
+        slope += h.mul_(steps[block]).sum(1)
+        through.addmm_(h, covariance.drift[:, block].T, alpha=-1)
+        carry = covariance.system.band.forward_part_(h, block, carry)
+        own += h.square_().sum(1)
+    cross = through @ covariance.gamma
+    return torch.column_stack([mean, own + (cross * through).sum(1), cross, slope])
 
 
 def _positions(model: Model, baseline: Baseline, cap: float = math.inf) -> Tensor:

@@ -157,12 +157,17 @@ class Sweeps(Tridiagonal):
     def forward_(self, b: Tensor) -> Tensor:
         carry = None
         for block in self._blocks(b):
-            part = b[..., block].mul_(self._before[..., block])
-            if carry is not None:
-                part[..., 0] += carry
-            carry = part.cumsum_(-1)[..., -1].clone()
-            part.mul_(self._after[..., block])
+            carry = self.forward_part_(b[..., block], block, carry)
         return b
+
+    def forward_part_(self, part: Tensor, block: slice, carry: Tensor | None) -> Tensor:
+        """:meth:`forward_` for one block of b. It returns what the next block must be given."""
+        part.mul_(self._before[..., block])
+        if carry is not None:
+            part[..., 0] += carry
+        carry = part.cumsum_(-1)[..., -1].clone()
+        part.mul_(self._after[..., block])
+        return carry
 
     def backward_(self, y: Tensor) -> Tensor:
         carry = None
