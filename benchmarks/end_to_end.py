@@ -22,7 +22,8 @@ import pandas as pd
 ROWS, NAMES = 1_000_000, list("abcdefghij")
 FORMULA = "y ~ " + " + ".join(NAMES)
 # How often to run each job in one process. The median is kept.
-JOBS = {"fit": 5, "five": 21, "formula": 3, "csv": 1, "medians": 1, "means": 1, "more means": 1}
+JOBS = {"fit": 5, "five": 31, "formula": 3, "csv": 1, "medians": 1, "first means": 1}
+JOBS |= {"means": 3, "more means": 3}
 
 
 def table() -> pd.DataFrame:
@@ -46,6 +47,7 @@ def seconds(job: str, csv: str) -> float:
         "formula": lambda: torchcpm.fit_formula(FORMULA, data),
         "csv": lambda: main(["fit", csv, "--formula", FORMULA]),
         "medians": lambda: fit.quantile(X[:100_000]),
+        "first means": lambda: fit.mean(X[:3000]),
         "means": lambda: fit.mean(X[:3000]),
         "more means": lambda: fit.mean(X[:100_000]),
     }
@@ -78,11 +80,9 @@ def many_outcomes() -> None:
 
 def compare(jobs: list[str], folders: list[str], rounds: int, csv: str) -> None:
     for job in jobs:
-        # An earlier version would take a pass over all the levels for each of these rows.
-        sides = folders[:1] if job == "more means" else folders
-        times: list[list[float]] = [[] for _ in sides]
+        times: list[list[float]] = [[] for _ in folders]
         for _ in range(rounds):
-            for own, folder in zip(times, sides, strict=True):
+            for own, folder in zip(times, folders, strict=True):
                 command = [sys.executable, __file__, "--time", job, csv]
                 own.append(
                     float(

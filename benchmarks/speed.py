@@ -53,12 +53,6 @@ def simulate(n: int, p: int, device: str, levels: int | None = None) -> tuple[Te
     return torch.from_numpy(X).to(device), torch.from_numpy(y).to(device)
 
 
-def yardstick(X: Tensor, y: Tensor) -> None:
-    rows, b = X[y.argsort()], X.new_full(X.shape[1:], 0.1)
-    for _ in range(5):
-        (rows * torch.sigmoid(rows @ b)[:, None]).T @ rows
-
-
 def peak_gigabytes() -> float:
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     return peak / (1e9 if sys.platform == "darwin" else 1e9 / 1024)
@@ -66,18 +60,18 @@ def peak_gigabytes() -> float:
 
 def fit_case(n: int, p: int, levels: int | None, device: str) -> Row:
     X, y = simulate(n, p, device, levels)
-    repeats = 31 if n <= 10**4 else 11 if n <= 10**5 else 3
+    repeats = 15 if n <= 10**4 else 5 if n <= 10**5 else 3
     fit = torchcpm.fit(X, y)
     row = {"n": n, "p": p, "levels": levels or n, "GB": peak_gigabytes()}
     beta, se = fit.beta.cpu().numpy(), fit.se.cpu().numpy()
     del fit
     links = list(LINKS) if n <= 10**6 else ["logit"]
     tasks = {link: lambda link=link: torchcpm.fit(X, y, link).se for link in links}
-    times = timed_in_turns({**tasks, "yardstick": partial(yardstick, X, y)}, repeats, device)
+    times = timed_in_turns(tasks, repeats, device)
     row["seconds"] = seconds = times["logit"]
-    row["x yardstick"] = seconds / times["yardstick"]
     row.update({f"{link} x logit": times[link] / seconds for link in links[1:]})
-    row["L-BFGS evaluations"] = torchcpm.fit(X, y, solver="lbfgs").iterations
+    if n <= 10**5:
+        row["L-BFGS evaluations"] = torchcpm.fit(X, y, solver="lbfgs").iterations
     for name in MOST_LEVELS:
         peer = fit_peer(name, X.cpu().numpy(), y.cpu().numpy(), 1 if n > 10**5 else repeats // 2)
         if isinstance(peer, str):

@@ -114,5 +114,7 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
         pd.DataFrame({"x": part[:, 0], "y": part[:, 2]}) for part in (rows[:20], rows[20:])
     )
     assert tables["score"](tables["in_lightning"](train, test), train, test) < 1
+    partial = script("benchmarks/partially_linear.py")
+    assert abs(partial["replicate"](partial["censored"], 0)["network", "error"]) < 0.1
     for study in script("benchmarks/coverage.py")["STUDIES"]:
         assert np.mean(list(study(np.random.default_rng(0)).values())) >= 0.5
