@@ -2,16 +2,19 @@ PYTHON ?= python3
 # The version that the project is developed on. The package itself does not pin torch.
 TORCH ?= torch==2.13.0
 
+# Tests start many processes, and without cached bytecode each would compile torch again.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test quick lint docs
 
 demo: .venv-demo/ready
 	.venv-demo/bin/torchcpm fit nhanes --formula "mercury ~ rcs(age, 4) + sex + ethnicity" --bounds 0.2 none
 
 test: .venv-dev/ready
-	.venv-dev/bin/python -m pytest -q -n 2 $(ARGS)
+	.venv-dev/bin/python -m pytest -q -n 2 --dist worksteal $(ARGS)
 
 quick: .venv-dev/ready
-	.venv-dev/bin/python -m pytest -q -n 2 -m "not slow" $(ARGS)
+	.venv-dev/bin/python -m pytest -q -n 2 --dist worksteal -m "not slow" $(ARGS)
 
 lint: .venv-dev/ready
 	.venv-dev/bin/ruff check .

@@ -83,7 +83,7 @@ def sums_the_rest(table: pd.DataFrame, body: Body) -> bool:
         return False
     for column in filled:
         last, rest = float(column.iloc[-1]), column.iloc[:-1]
-        if not np.isfinite(column.abs().max()) or (rest != 0).sum() < 5:
+        if not column.abs().max() < 1e100 or (rest != 0).sum() < 5:
             return False
         is_sum = abs(rest.sum() - last) < 1e-3 * abs(last) and abs(last) > 2 * rest.abs().max()
         is_mean = abs(rest.mean() - last) < (1e-2 if unnamed else 1e-4) * rest.std() and last % 1

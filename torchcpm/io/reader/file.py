@@ -157,10 +157,6 @@ class TableFile:
         self._note_left_out(extra_rows.leave_out(body, options.skip_rows, options.keep_rows))
         if not len(body.lines):
             raise ValueError("it has no rows of data. It needs a header and at least one row.")
-        if totals := [k for k in extra_rows.subtotals(body) if k not in options.keep_rows]:
-            self._note(
-                f"row {listed(totals, 4)} reads like a summary, but is kept. See --skip-rows"
-            )
         present, lost = {}, defaultdict[str, int](int)
         for i in (i for i in asked if header.names[i] in names):
             name = header.names[i]
@@ -196,6 +192,12 @@ class TableFile:
         while table.index[-1] not in options.keep_rows and extra_rows.sums_the_rest(table, body):
             self._note_left_out({table.index[-1]: "the sums or means of the others"})
             table, self.as_written = table.iloc[:-1], self.as_written.iloc[:-1]
+        if totals := [
+            k for k in extra_rows.subtotals(body) if k in table.index and k not in options.keep_rows
+        ]:
+            self._note(
+                f"row {listed(totals, 4)} reads like a summary, but is kept. See --skip-rows"
+            )
         return table, lost, decimal
 
     def _from_types(
