@@ -96,7 +96,8 @@ def _read(options: argparse.Namespace, model: _Model) -> tuple[pd.DataFrame, pd.
         cols.require_columns(pd.DataFrame(columns=file.columns), keep, "data")
         return table, file.as_written[keep]
 
-    encoding = {"encoding": None if _declares_itself(content) else model.reading.get("encoding")}
+    fitted = model.reading.get("encoding")
+    encoding = {"encoding": None if fitted is None or _declares_itself(content) else fitted}
     try:
         return attempt(codes | encoding)
     except ValueError as error:

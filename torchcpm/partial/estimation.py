@@ -109,7 +109,7 @@ def fit_partially_linear(
     with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
         torch.manual_seed(seed)
         held = Folds.draw(units, folds, repeats).held.to(place)
-        crossfit = CrossFit(inputs, Folds(held, repeats), steps, progress)
+        crossfit = CrossFit(inputs, Folds(held), steps, progress)
         head = CPMHead.from_outcomes(outcome, link, bounds, _TRAINING_LEVELS, weights=shares)
         standard = _standardised(X, shares).float()
         beta = nn.Parameter(standard.new_zeros(X.shape[1]))

@@ -10,7 +10,6 @@ class Folds(NamedTuple):
     """``held`` (members, n) marks each member's held-out rows. A row has one member a repeat."""
 
     held: Tensor
-    repeats: int
 
     @classmethod
     def draw(cls, units: Tensor, count: int, repeats: int) -> "Folds":
@@ -25,7 +24,7 @@ class Folds(NamedTuple):
             # Units of a like size share a round, which evens out the folds' rows.
             fold = torch.empty_like(sizes).scatter_(0, sizes.argsort(stable=True), dealt)
             held.append(fold[units] == torch.arange(count, device="cpu")[:, None])
-        return cls(torch.cat(held), repeats)
+        return cls(torch.cat(held))
 
     def padded(self, most: int | None = None) -> tuple[Tensor, Tensor]:
         """Each member's held-out rows (members, m), and marks of those that are not padding."""

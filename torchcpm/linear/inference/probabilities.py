@@ -110,9 +110,11 @@ def probability(
 
 
 def _warn_between_bins(curves: Curves, y: Tensor) -> None:
+    if curves.model.bin_means is None:
+        return
     edges = curves.levels.values.unique()
     between = ~torch.isin(y.float(), edges.float()) & y.isfinite()
-    if curves.model.bin_means is not None and between.any():
+    if between.any():
         whose = "" if curves.model.strata_labels is None else " of this stratum"
         warn(
             f"max_levels binned the outcome, so {listed(y[between].tolist(), 3)} counts as the "

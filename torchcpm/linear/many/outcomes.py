@@ -68,8 +68,8 @@ class Outcomes(NamedTuple):
     def _limits(self, limits: Any, open_value: float) -> Tensor:
         named = isinstance(limits, pd.Series) and not isinstance(limits.index, pd.RangeIndex)
         if named or isinstance(limits, Mapping):
-            given = dict(limits)
-            if unknown := [name for name in given if name not in set(self.names)]:
+            given, columns = dict(limits), set(self.names)
+            if unknown := [name for name in given if name not in columns]:
                 raise ValueError(f"bounds: {listed(unknown)} is not a column of Y. Correct it.")
             limits = [given.get(name) for name in self.names]
         values = as_tensor(as_cells(np.nan if limits is None else limits), "bounds").double()

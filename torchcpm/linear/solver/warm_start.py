@@ -16,7 +16,7 @@ from torchcpm.linear.solver.newton import is_weak, iterate, moved
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.start import starting_point
 
-FEWEST_ROWS = 40_000
+_FEWEST_ROWS = 40_000
 _STRIDE, _ROWS_A_COLUMN = 32, 200
 # The outermost rows are all kept, and each further stretch of this many stands for twice as many.
 _TAIL = 128
@@ -34,7 +34,7 @@ def warm_start(evaluate: Evaluator, cold: Point) -> Point:
     )
     plain = replace(problem, U=None).is_plain and problem.bridge_rows is None
     # On another device, each of the sample's small steps would wait for the host.
-    large = len(problem) >= FEWEST_ROWS and uses_shortcuts(problem.Z.device)
+    large = len(problem) >= _FEWEST_ROWS and uses_shortcuts(problem.Z.device)
     if not large or stride < 4 or not plain or not len(cold.gamma):
         return cold
     sample = _sample(problem, stride)
