@@ -55,7 +55,8 @@ def flags(command):
 
 
 def interface():
-    return {**names(), **{f"torchcpm {c}": flags(c) for c in ("fit", "predict", "train")}}
+    commands = ("fit", "fit-many", "predict", "train")
+    return {**names(), **{f"torchcpm {command}": flags(command) for command in commands}}
 
 
 if __name__ == "__main__":
