@@ -13,6 +13,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from torchcpm.backend import is_traced
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor, as_vector, unmasked
 from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.precision import aligned
 from torchcpm.legacy import OLD_CENSORED
 from torchcpm.outcomes.results import is_non_detect, read_result
 
@@ -44,9 +45,7 @@ class Censored:
                 "Pass one pair of ends for each row."
             )
         device = low.device if low.ndim else high.device
-        # The coarser precision wins, so that an exact value stays equal to itself.
-        dtype = torch.float32 if torch.float32 in (low.dtype, high.dtype) else torch.float64
-        self.low, self.high = torch.broadcast_tensors(low.to(device, dtype), high.to(device, dtype))
+        self.low, self.high = torch.broadcast_tensors(*aligned(low.to(device), high.to(device)))
         if mask is not None:
             padding = ~as_mask(mask, self.shape).to(device)
             self.low = self.low.masked_fill(padding, -math.inf)

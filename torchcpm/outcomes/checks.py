@@ -19,6 +19,7 @@ from torchcpm.inputs.arrays import (
 )
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.precision import FLOAT32_ROUNDING, positions, was_float32
 from torchcpm.outcomes.censored import Censored, require_full_precision
 
 Outcome: TypeAlias = Tensor | Censored
@@ -46,7 +47,7 @@ def outcome_labels(y: Any, name: str = "y") -> list[Any] | None:
 def label_codes(values: Any, labels: list[Any], name: str) -> Tensor:
     """The position of each value among the outcome's categories."""
     wanted = np.atleast_1d(np.asarray(unmasked(values), dtype=object))
-    codes = pd.Index(labels, dtype=object).get_indexer(pd.Index(wanted, dtype=object))
+    codes = positions(wanted, labels)
     if (codes < 0).any():
         raise ValueError(
             f"{name}: {listed(pd.unique(wanted[codes < 0]))} is not a category of the outcome. "
@@ -145,15 +146,23 @@ def as_bounds(bounds: Any, labels: list[Any] | None = None, name: str = "bounds"
     return lower, upper
 
 
-def as_tolerance(tolerance: float) -> float:
+def as_tolerance(tolerance: float, y: Outcome | None = None) -> float:
+    """The tie tolerance, raised to float32's rounding if the training outcomes ``y`` show it."""
     if not (isinstance(tolerance, numbers.Real) and 0 <= tolerance < 1):
         raise ValueError(f"tie_tolerance is {tolerance!r}. It is relative: use 0 <= value < 1.")
+    if tolerance and y is not None and was_float32(_recorded_values(y)):
+        return max(float(tolerance), FLOAT32_ROUNDING)
     return float(tolerance)
+
+
+def _recorded_values(y: Outcome) -> Tensor:
+    """The end of a result such as "<0.5" is computed, so only lower ends show the storage."""
+    return y.low if isinstance(y, Censored) else y
 
 
 def nudged(values: Tensor, tolerance: float) -> Tensor:
     """Move floats up by a relative tolerance, or down by a negative one. Integers stay put."""
-    if not values.is_floating_point() or tolerance == 0:
+    if not values.is_floating_point() or abs(tolerance) < torch.finfo(values.dtype).eps / 2:
         return values
     return values.sign().mul_(tolerance).add_(1).mul_(values)
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcpm.inputs.precision import aligned, common_dtype
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome, censor_at, nudged
 
@@ -46,7 +47,7 @@ class Levels:
         """Each row's first and last cell; the last is None for plain values."""
         if not isinstance(y, Censored):
             return self.cell_of(y), None
-        y = censor_at(y.to(self._common_dtype(y.dtype)), self.bounds, self.tolerance)
+        y = censor_at(y.to(common_dtype(self.values.dtype, y.dtype)), self.bounds, self.tolerance)
         first = self.count_up_to(y.low)
         last = self.count_up_to(y.high) - 1
         if self.open_above:
@@ -73,13 +74,6 @@ class Levels:
         below = (nudged(y, self.tolerance) < values[0]) & self.open_below
         return below | ((nudged(y, -self.tolerance) > values[-1]) & self.open_above)
 
-    def _common_dtype(self, other: torch.dtype) -> torch.dtype:
-        # The coarser precision wins, so that a float32 copy of a level equals that level.
-        dtypes = (self.values.dtype, other)
-        if torch.float32 in dtypes:
-            return torch.float32
-        return torch.float64 if torch.float64 in dtypes else torch.int64
-
     def _aligned(self, y: Tensor) -> tuple[Tensor, Tensor]:
-        dtype = self._common_dtype(y.dtype)
-        return self.values.to(dtype), y.detach().to(dtype).contiguous()
+        values, y = aligned(self.values, y.detach())
+        return values, y.contiguous()
