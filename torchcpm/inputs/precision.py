@@ -57,6 +57,19 @@ def as_stored(values: Tensor) -> Tensor:
     return values.float() if was_float32(values) else values
 
 
+def as_written(values: np.ndarray) -> np.ndarray:
+    """Float64s (n,) that :func:`was_float32`, as the decimals that they were: 0.28 again."""
+    first = values[:_PROBE]
+    with np.errstate(over="ignore"):
+        exact = np.array_equal(first.astype(np.float32), first, equal_nan=True)
+    if not (exact and was_float32(torch.tensor(values, device="cpu"))):
+        return values
+    with np.errstate(all="ignore"):
+        unit = 10 ** (5 - np.floor(np.log10(np.abs(values)))).clip(0, 22)
+        decimals = np.round(values * unit) / unit
+        return np.where(decimals.astype(np.float32) == values, decimals, values)
+
+
 def positions(values: Any, known: Sequence[Any] | np.ndarray | pd.Index) -> np.ndarray:
     """The position of each of (n,) labels or numbers among ``known``, or -1 where it is absent.
 

@@ -13,6 +13,7 @@ from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
 from torchcpm.linear.design.parsing import ParsedFormula
 from torchcpm.linear.design.redundancy import Redundant
+from torchcpm.linear.design.rows import as_integers
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Strata
@@ -159,6 +160,8 @@ def _table_content(table: pd.DataFrame | None) -> dict[str, Any] | None:
     """Numbers as they are, and anything else as codes and labels."""
 
     def content(column: pd.Series) -> Any:
+        if column.dtype.kind in "iu":
+            return as_integers(column)
         if cols.holds_numbers(column):
             return cols.as_numbers(column).to_numpy()
         codes, labels = pd.factorize(cols.as_labels(column))

@@ -69,11 +69,9 @@ def binned(
         for cell in (first + late * room, last - early * room)
     )
     tops = pad(levels.values[:-1].double(), (1, 0), value=-math.inf)
-    tops, halfway = pad(tops, (0, 1), value=math.inf), table.levels.values[middles].double()
-    entry, exit = (
-        None if limit is None else tops[torch.searchsorted(halfway, limit.double(), right=True)]
-        for limit in limits
-    )
+    tops = pad(tops, (0, 1), value=math.inf)
+    halfway = table.levels.subset(middles)
+    entry, exit = (None if limit is None else tops[halfway.count_up_to(limit)] for limit in limits)
     limits = None if entry is None else entry.clamp(max=tops[-2]), exit
     if not isinstance(y, Censored):
         return levels.values[first], limits

@@ -222,14 +222,16 @@ def require_full_precision(values: Tensor, name: str) -> None:
         )
 
 
+def require_exact_as_floats(values: Tensor, name: str) -> None:
+    if not values.is_floating_point() and (values.abs() > 2**53).any():
+        raise ValueError(f"{name} has integers above 2**53. Subtract a constant from them.")
+
+
 def _as_end(values: Any, name: str) -> Tensor:
     end = as_tensor(values, name).detach()
     require_full_precision(end, name)
-    if end.is_floating_point():
-        return end
-    if (end.abs() > 2**53).any():
-        raise ValueError(f"{name} has integers above 2**53. Subtract a constant from them.")
-    return end.double()
+    require_exact_as_floats(end, name)
+    return end if end.is_floating_point() else end.double()
 
 
 def _as_values(values: Any, name: str) -> Tensor:

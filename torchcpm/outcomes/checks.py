@@ -19,7 +19,7 @@ from torchcpm.inputs.arrays import (
 )
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted, listed
-from torchcpm.inputs.precision import FLOAT32_ROUNDING, positions, was_float32
+from torchcpm.inputs.precision import FLOAT32_ROUNDING, as_written, positions, was_float32
 from torchcpm.outcomes.censored import Censored, require_full_precision
 
 Outcome: TypeAlias = Tensor | Censored
@@ -203,7 +203,12 @@ def _as_bound(bound: Any, labels: list[Any] | None, open_value: float, name: str
     value = label_codes(bound, labels, name) if labels else as_tensor(bound, name)
     if value.numel() != 1 or not (value.isfinite() or value == open_value):
         raise ValueError(f"{name} holds {bound!r}. Use a finite number, or None for an open side.")
-    return None if value == open_value else value.item()
+    if value == open_value:
+        return None
+    # A float32 bound, such as y.min(), means the decimal that it prints as.
+    return (
+        as_written(np.array([value.item()])).item() if value.is_floating_point() else value.item()
+    )
 
 
 def names_categories(y: Any) -> bool:

@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import argsort
 from torchcpm.inputs.messages import counted
+from torchcpm.inputs.precision import aligned
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Outcome, ends, nudged
 from torchcpm.outcomes.strata import Stratified
@@ -36,13 +37,13 @@ class Windows(NamedTuple):
 
 def within_windows(y: Outcome, limits: Limits, tolerance: float) -> Outcome:
     """Refuse rows that could not have been seen, and narrow censored ones to their windows."""
-    low, high = ends(y)
-    dtype = torch.float32 if low.dtype == torch.float32 else torch.float64
-    low, high = low.to(dtype), high.to(dtype)
+    low, high = (end if end.is_floating_point() else end.double() for end in ends(y))
     entry, exit = (
-        torch.full_like(low, far) if limit is None else limit.to(dtype)
+        torch.full_like(low, far) if limit is None else limit
         for limit, far in zip(limits, (-math.inf, math.inf), strict=True)
     )
+    narrowed = low.maximum(entry.to(low.dtype)), high.minimum(exit.to(high.dtype))
+    low, high, entry, exit = aligned(low, high, entry, exit)
     over_entry, under_exit = nudged(entry, tolerance), nudged(exit, tolerance)
     early = (high <= over_entry) | (
         high.isinf() & low.isfinite() & (nudged(low, tolerance) < entry)
@@ -57,8 +58,10 @@ def within_windows(y: Outcome, limits: Limits, tolerance: float) -> Outcome:
         )
     if not isinstance(y, Censored):
         return y
-    exact = low == high
-    return Censored.unchecked(low.maximum(entry), torch.where(exact, high, high.minimum(exit)))
+    exact = y.low == y.high
+    return Censored.unchecked(
+        torch.where(exact, y.low, narrowed[0]), torch.where(exact, y.high, narrowed[1])
+    )
 
 
 def find_windows(
@@ -106,8 +109,7 @@ def _covered(start: Tensor, stop: Tensor, size: int) -> Tensor:
 
 def _first_gap(y: Outcome, entry: Tensor, strata: Tensor | None, count: int) -> Tensor:
     """Each stratum's first time after which nobody is at risk, though somebody enters later."""
-    low, high = (end.double() for end in ends(y))
-    entry = entry.float().double() if ends(y)[0].dtype == torch.float32 else entry
+    low, high, entry = (each.double() for each in aligned(*ends(y), entry))
     leaving = torch.where(high.isinf(), low, high)
     followed = (leaving > entry).nonzero()[:, 0]
     leaving, entry = leaving[followed], entry[followed].clamp(min=leaving[followed].min())
@@ -118,5 +120,7 @@ def _first_gap(y: Outcome, entry: Tensor, strata: Tensor | None, count: int) -> 
     reached, holder = (leaving + shift)[order].cummax(0)
     stratum, entering = stratum[order], nudged((entry + shift)[order], -1e-12)
     gaps = ((entering[1:] > reached[:-1]) & (stratum.diff() == 0)).nonzero()[:, 0]
-    starts = leaving[order[holder[gaps]]]
+    # The answer is one of the outcomes, in their own precision.
+    own_low, own_high = (end[followed].double() for end in ends(y))
+    starts = torch.where(own_high.isinf(), own_low, own_high)[order[holder[gaps]]]
     return low.new_full((count,), math.inf).scatter_reduce(0, stratum[gaps], starts, "amin")

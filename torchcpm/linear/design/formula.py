@@ -19,6 +19,7 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.precision import as_written, positions
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
@@ -26,6 +27,7 @@ from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
 from torchcpm.linear.design.redundancy import Redundant, find_redundant
+from torchcpm.linear.design.rows import as_integers, as_list, known_positions
 from torchcpm.linear.design.syntax import (
     flags_in,
     for_formulaic,
@@ -187,19 +189,47 @@ class FormulaDesign:
         marked, tidy = self.formula.marked_categorical, {}
         flags = {name for factor in self.formula.factors for name in flags_in(factor)}
         for variable, categories in self.variables.items():
-            if categories is None:
-                values: Any = cols.as_numbers(table[variable]).to_numpy()
+            column = table[variable]
+            if categories is not None:
+                codes = known_positions(column, categories, name)
+                values: Any = pd.Categorical.from_codes(codes, categories, ordered=True)
+            elif variable in marked and column.dtype.kind in "iu" and variable not in flags:
+                values = as_integers(column)
+            else:
+                values = as_written(cols.as_numbers(column).to_numpy())
                 if variable in flags and np.isin(values, (0, 1)).all():
                     values = values.astype(bool)
-                elif variable in marked and (values == np.round(values)).all():
-                    values = values.astype(np.int64)
-            else:
-                labels = cols.as_labels(table[variable])
-                known = list(cols.as_labels(pd.Series(categories)))
-                cols.require_known(labels, known, name)
-                values = pd.Categorical(labels, known, ordered=True).rename_categories(categories)
+                elif variable in marked:
+                    values = self._as_category_values(variable, values)
             tidy[variable] = values
         return pd.DataFrame(tidy, index=pd.RangeIndex(len(table)), copy=False)
+
+    def _as_category_values(self, variable: str, values: np.ndarray) -> np.ndarray:
+        """Numbers inside C(): integers if all are whole, and each as the fit first met it."""
+        factor = self._factor_of(variable)
+        if factor is not None:
+            known = np.array(self.categories[factor])
+            found = positions(values, known)
+            values = np.where(found < 0, values, known[found])
+        return values.astype(np.int64) if (values == np.round(values)).all() else values
+
+    def _factor_of(self, variable: str) -> str | None:
+        """The categorical factor that is this variable, alone or inside C()."""
+        starts = f"C({variable})", f"C({variable},"
+        named = (f for f in self.categories if f.replace("`", "").startswith(starts))
+        return next(named, variable if variable in self.categories else None)
+
+    def categories_of(self, variable: str) -> list[Any] | None:
+        """A variable's categories, in the formula's order; None if it is numeric."""
+        factor = self._factor_of(variable)
+        return self.variables.get(variable) if factor is None else self.categories[factor]
+
+    def reference_of(self, variable: str) -> Any:
+        """The category that the formula's contrasts compare the others with, or else the first."""
+        factor, categories = self._factor_of(variable), self.categories_of(variable) or [None]
+        columns = [*self.names, *self.redundant]
+        uncoded = [c for c in categories if not any(f"{factor}[T.{c}]" in n for n in columns)]
+        return uncoded[0] if len(uncoded) == 1 else categories[0]
 
     def _learn_factors(self, frame: pd.DataFrame, weights: np.ndarray | None) -> None:
         """Fix each transform's state, and refuse a design too large to build."""
@@ -265,7 +295,7 @@ def _categories(column: pd.Series, marked: bool) -> list[Any] | None:
         column = (cols.as_labels(column) if column.dtype == object else column).astype("category")
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.categories.dtype.kind in "iuf":
         # They stay numbers, so that the formula can name one as it is written.
-        numbers = column.cat.remove_unused_categories().cat.categories.tolist()
+        numbers = as_list(column.cat.remove_unused_categories().cat.categories)
         return [int(number) if number % 1 == 0 else number for number in numbers]
     return cols.find_categories(column, _AS_CATEGORIES)
 

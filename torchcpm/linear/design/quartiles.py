@@ -14,7 +14,9 @@ def summarise(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
         counts = pd.Series(1.0 if weights is None else weights, index=column.index)
         totals = counts.groupby(column, observed=True).sum()
         return [totals.index.tolist()[totals.argmax()]]
-    values = column.to_numpy(float)
+    # Large integers may be labels inside C(), which a float would round.
+    huge = column.dtype.kind in "iu" and int(column.abs().max()) > 2**53
+    values = column.to_numpy(None if huge else float)
     if weights is None:
         values, through = np.sort(values), None
     else:
@@ -42,4 +44,4 @@ def summarise(column: pd.Series, weights: np.ndarray | None) -> list[Any]:
         places = (total - 1) * shares
         low, high = at(np.floor(places)), at(np.ceil(places))
         spread = low + places % 1 * (high - low)
-    return [*map(float, (median, least, greatest, *spread)), bool(is_flag)]
+    return [median.item(), *map(float, (least, greatest, *spread)), bool(is_flag)]

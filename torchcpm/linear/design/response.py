@@ -7,6 +7,7 @@ import pandas as pd
 
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.expressions import evaluate
+from torchcpm.linear.design.rows import as_integers
 from torchcpm.linear.design.syntax import is_python, variables_in
 
 
@@ -20,7 +21,7 @@ def read_outcome(outcome: list[str], table: pd.DataFrame, functions: Mapping[str
         return cols.outcome_column(table[outcome[0]])
     read = {name: table[name] for name in variables_in(outcome) if name in table}
     # Arithmetic on narrow or unsigned integers would wrap around.
-    wide = {name: c.astype("int64") for name, c in read.items() if _fits_int64(c)}
+    wide = {name: as_integers(c) for name, c in read.items() if c.dtype.kind in "iu"}
     try:
         y = evaluate(outcome, table.assign(**wide), functions, {})
     except ValueError:
@@ -29,7 +30,3 @@ def read_outcome(outcome: list[str], table: pd.DataFrame, functions: Mapping[str
                 cols.refuse_stray_text(column, "leave the cell empty")
         raise
     return cols.outcome_column(y) if isinstance(y, pd.Series) else y
-
-
-def _fits_int64(column: pd.Series) -> bool:
-    return bool(column.dtype.kind in "iu" and (column < 2**63).all())

@@ -1,9 +1,11 @@
 """The rows of a fit, assembled one way whether they came as arrays or as a table."""
 
+import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -19,6 +21,8 @@ from torchcpm.inputs.arrays import (
 )
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted
+from torchcpm.inputs.precision import as_stored, as_written, positions
+from torchcpm.io import columns as cols
 from torchcpm.outcomes import (
     Outcome,
     as_outcome_rows,
@@ -102,7 +106,7 @@ def assemble(
         require_finite(
             values.nan_to_num(torch.nan, 0, 0), argument, "Write -inf or inf for no limit."
         )
-        return values if values.is_floating_point() else values.double()
+        return as_stored(values) if values.is_floating_point() else values.double()
 
     outcome, labels, clusters = as_training_outcome(outcome, name), outcome_labels(y, name), None
     if "cluster" in given:
@@ -113,13 +117,55 @@ def assemble(
     if "strata" in given:
         strata, names = numbered(given["strata"], "strata", n, used, device)
         column = getattr(given["strata"], "name", None) or "strata"
-        rows = replace(rows, strata=strata, strata_labels=names.tolist(), strata_column=str(column))
+        rows = replace(rows, strata=strata, strata_labels=as_list(names), strata_column=str(column))
     if "groups" in given:
         codes, names = numbered(given["groups"], "groups", n, used, device)
         column = str(getattr(given["groups"], "name", None) or "groups")
-        groups = pd.Categorical.from_codes(codes.cpu().numpy(), names.tolist())
+        groups = pd.Categorical.from_codes(codes.cpu().numpy(), as_list(names))
         rows = replace(rows, groups=pd.Series(groups, name=column))
     return replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
+
+
+def as_integers(column: pd.Series) -> np.ndarray:
+    """A complete integer column as int64, in which arithmetic does not wrap, if that holds it."""
+    values = column.to_numpy(np.uint64 if column.dtype.kind == "u" else np.int64)
+    return values if (values >= 2**63).any() else values.astype(np.int64)
+
+
+def as_list(labels: Any) -> list[Any]:
+    """Labels as Python objects, with any float32 as the decimal that it stands for."""
+    values: list[Any] = labels.tolist()
+    floats = all(isinstance(each, float) for each in values)
+    return as_written(np.array(values)).tolist() if floats else values
+
+
+def label_positions(column: pd.Series, known: list[Any]) -> np.ndarray:
+    """Where each label is among those ``known``, or -1. So 2, 2.0 and "2" are one label."""
+    texts = cols.as_labels(pd.Series(known, dtype=object))
+    codes, distinct = pd.factorize(column)
+    asked = pd.Series(distinct)
+    found = pd.Index(texts).get_indexer(cols.as_labels(asked))
+    if (found < 0).any():
+        numbers = [_as_number(each) for each in known]
+        found = np.where(found < 0, positions([*map(_as_number, asked)], numbers), found)
+    return np.append(found, -1)[codes]
+
+
+def known_positions(column: pd.Series, known: list[Any], name: str) -> np.ndarray:
+    """:func:`label_positions`, where an unknown label is an error."""
+    found = label_positions(column, known)
+    if (found < 0).any():
+        texts = cols.as_labels(pd.Series(known, dtype=object))
+        cols.require_known(cols.as_labels(column[found < 0]), list(texts), name)
+    return found
+
+
+def _as_number(label: Any) -> Any:
+    """The fraction that some text spells; anything else as it is."""
+    with contextlib.suppress(ValueError):
+        if isinstance(label, str) and "." in label:
+            return float(label)
+    return label
 
 
 def numbered(

@@ -172,6 +172,10 @@ def _as_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
             f"data.groupby({list(value)}).ngroup()."
         )
     cols.shared_index(data=data, **{name: value})
+    if isinstance(value, pd.Series) and value.dtype.kind in "iu":
+        # As an array, nullable integers with a gap would become floats.
+        require_length(len(value), name, len(data))
+        return value.set_axis(data.index).rename(name)
     cells = as_cells(value)
     require_length(cells.size, name, len(data))
     return pd.Series(cells.reshape(-1), index=data.index, name=name)

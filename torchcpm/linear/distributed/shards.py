@@ -14,6 +14,7 @@ from torchcpm.inputs.arrays import (
     require_length,
 )
 from torchcpm.inputs.messages import listed
+from torchcpm.inputs.precision import as_stored, common_dtype
 from torchcpm.io import columns as cols
 from torchcpm.linear.batch.cells import as_points
 from torchcpm.linear.design import ColumnDesign
@@ -30,6 +31,7 @@ from torchcpm.outcomes import (
     ends,
     outcome_labels,
 )
+from torchcpm.outcomes.censored import require_exact_as_floats
 
 _DTYPES = {str(each): each for each in (torch.float32, torch.float64, torch.int64)}
 
@@ -131,16 +133,15 @@ def empty(request: Request, device: torch.device) -> Shard:
 
 
 def _points(low: Tensor, high: Tensor, bounds: Bounds, tolerance: float) -> tuple[Tensor, Tensor]:
-    if not low.is_floating_point() and low.abs().max() > 2**53:
-        raise ValueError("y has integers above 2**53. Subtract a constant from them.")
+    require_exact_as_floats(low, "y")
     if ((low < high) & (low.isfinite() == high.isfinite())).any():
         raise ValueError(
             "distributed=True does not work with interval censoring, or rows open on both sides. "
             "Fit on one process."
         )
-    precision = low.dtype if low.is_floating_point() else torch.float64
+    precision = common_dtype(as_stored(low).dtype, torch.float64)
     lower, upper = (
-        torch.tensor(far if bound is None else bound, dtype=precision).item()
+        torch.tensor(far if bound is None else bound, dtype=precision, device="cpu").item()
         for bound, far in zip(bounds, (-torch.inf, torch.inf), strict=True)
     )
     if (((high == torch.inf) & (low < lower)) | ((low == -torch.inf) & (high > upper))).any():

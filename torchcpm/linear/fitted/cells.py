@@ -42,7 +42,8 @@ class Cells(NamedTuple):
 
 
 def find_cells(rows: Rows, options: Options) -> Cells:
-    bounds, tolerance = as_bounds(options.bounds, rows.labels), as_tolerance(options.tie_tolerance)
+    bounds = as_bounds(options.bounds, rows.labels)
+    tolerance = as_tolerance(options.tie_tolerance, rows.y)
     truncated = any(limit is not None for limit in rows.limits)
     y = exact = within_windows(rows.y, rows.limits, tolerance) if truncated else rows.y
     warn_of_coarse_limits(y, rows.limits, bounds)

@@ -10,8 +10,10 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import as_cells, as_finite_vector, as_tensor
 from torchcpm.inputs.messages import counted, listed
+from torchcpm.inputs.precision import as_stored
 from torchcpm.io import columns as cols
 from torchcpm.linear.design import ColumnDesign
+from torchcpm.linear.design.rows import known_positions
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference.random_rows import random_columns
@@ -106,15 +108,14 @@ def origin(model: Model, centred: bool = False) -> Settings:
 
 
 def stratum_numbers(model: Model, labels: Any, name: str) -> Tensor:
-    known = cols.as_labels(pd.Series(model.strata_labels, dtype=object))
     column = (
         labels
         if isinstance(labels, pd.Series)
         else pd.Series(as_cells(labels).reshape(-1), name="strata")
     )
     cols.require_complete(column.to_frame(), name)
-    cols.require_known(cols.as_labels(column), list(known), name)
-    return torch.from_numpy(pd.Index(known).get_indexer(cols.as_labels(column))).to(model.device)
+    found = known_positions(column, model.strata_labels or [], name)
+    return torch.from_numpy(found).to(model.device)
 
 
 def _by_name(new: Any) -> bool:
@@ -140,7 +141,7 @@ def outcome_values(model: Model, y: Any) -> tuple[Tensor, np.ndarray]:
     values = values.to(model.device).reshape(-1)
     if values.isnan().any():
         raise ValueError(f"y has {counted(int(values.isnan().sum()), 'NaN')}. Pass outcome values.")
-    return values, shown(model, values)
+    return as_stored(values), shown(model, values)
 
 
 def shown(model: Model, values: Tensor) -> np.ndarray:

@@ -56,14 +56,8 @@ def observed_range(model: Model, name: str, points: int) -> Any:
     if model.strata is not None and model.strata.labels is not None and name == model.strata.column:
         return model.strata.labels
     for design in model.designs:
-        if isinstance(design, FormulaDesign):
-            marked = (
-                v
-                for k, v in design.categories.items()
-                if k.replace("`", "").startswith((f"C({name})", f"C({name},"))
-            )
-            if (categories := design.variables.get(name) or next(marked, None)) is not None:
-                return categories
+        if isinstance(design, FormulaDesign) and (categories := design.categories_of(name)):
+            return categories
     _, least, greatest, *further = _summaries(model, [name])[name]
     return [least, greatest] if any(further[2:]) else np.linspace(least, greatest, points)
 

@@ -11,9 +11,10 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import as_cells, as_tensor
 from torchcpm.inputs.messages import listed
+from torchcpm.inputs.precision import as_written, was_float32
 from torchcpm.io import columns as cols
 from torchcpm.outcomes import Censored, as_outcome, ends
-from torchcpm.outcomes.censored import require_full_precision
+from torchcpm.outcomes.censored import require_exact_as_floats, require_full_precision
 
 
 class Outcomes(NamedTuple):
@@ -42,8 +43,7 @@ class Outcomes(NamedTuple):
                 f"Y has shape {tuple(low.shape)}. Pass (n, m), a column for each outcome."
             )
         require_full_precision(low, "Y")
-        if not low.is_floating_point() and low.numel() and low.abs().max() > 2**53:
-            raise ValueError("Y has integers above 2**53. Subtract a constant from them.")
+        require_exact_as_floats(low, "Y")
         return cls(names or [f"y{i + 1}" for i in range(low.shape[1])], low, high, dtypes)
 
     def bounds(self, bounds: Any) -> Tensor:
@@ -62,8 +62,16 @@ class Outcomes(NamedTuple):
         graded = [i for i, dtype in enumerate(dtypes) if isinstance(dtype, pd.CategoricalDtype)]
         if both[:, graded].isfinite().any():
             raise ValueError("bounds does not work with ordered categories here. Merge them in Y.")
-        coarse = torch.tensor([str(each).lower().endswith("float32") for each in dtypes])
-        return both.float().double().where(coarse.to(both.device), both)
+        return self._as_stored(both, [str(each).lower().endswith("float32") for each in dtypes])
+
+    def _as_stored(self, bounds: Tensor, float32: list[bool]) -> Tensor:
+        """Each bound in float32, if its outcome is stored so or was widened from it."""
+        bounds = torch.from_numpy(as_written(bounds.flatten().numpy())).view_as(bounds)
+        probe = self.low[:16].double().nan_to_num(0)
+        suspects = (probe.float() == probe).all(0).cpu() & bounds.isfinite().any(0)
+        for i in suspects.nonzero()[:, 0].tolist():
+            float32[i] = float32[i] or was_float32(self.low[:, i])
+        return bounds.float().double().where(torch.tensor(float32, device="cpu"), bounds)
 
     def _limits(self, limits: Any, open_value: float) -> Tensor:
         named = isinstance(limits, pd.Series) and not isinstance(limits.index, pd.RangeIndex)
@@ -84,6 +92,8 @@ class Outcomes(NamedTuple):
 def _ends_of_table(table: pd.DataFrame) -> tuple[Tensor, Tensor]:
     """Ordered categories become their codes, and results such as "<0.5" their two ends."""
     plain = np.array([dtype.kind in "biuf" for dtype in table.dtypes], dtype=bool)
+    for name, column in table.select_dtypes("integer").items():
+        require_exact_as_floats(as_tensor(column.dropna(), "Y"), f"Y: column {name!r}")
     if plain.all():
         coarse = all(dtype == np.float32 for dtype in table.dtypes)
         values = as_tensor(table.to_numpy(np.float32 if coarse else float, na_value=np.nan), "Y")
@@ -91,5 +101,7 @@ def _ends_of_table(table: pd.DataFrame) -> tuple[Tensor, Tensor]:
     both = torch.full((2, *table.shape), torch.nan, dtype=torch.float64, device="cpu")
     for i, (name, column) in enumerate(table.items()):
         outcome = as_outcome(cols.outcome_column(column.dropna()), f"Y: column {name!r}")
-        both[:, torch.tensor(column.notna().to_numpy()), i] = torch.stack(ends(outcome)).double()
+        both[:, torch.tensor(column.notna().to_numpy(), device="cpu"), i] = torch.stack(
+            ends(outcome)
+        ).double()
     return both[0], both[1]
