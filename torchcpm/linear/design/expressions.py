@@ -10,11 +10,12 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from torchcpm.linear.design.aliases import with_names
-from torchcpm.linear.design.rcs import rcs
+from torchcpm.linear.design.rcs import MAX_BASIS, rcs
 from torchcpm.linear.design.syntax import (
     for_formulaic,
     is_python,
     is_safe,
+    largest_basis,
     variable_for,
     variables_in,
 )
@@ -22,7 +23,16 @@ from torchcpm.outcomes import Censored
 
 FUNCTIONS: dict[str, Any] = {"rcs": rcs, "sqrt": np.sqrt, "abs": np.abs, "Censored": Censored}
 
-_FROM_R = {"factor": "C(x)", "Surv": "Censored.from_events(time, event)"}
+# What to do instead of calling one of R's functions.
+_FROM_R = {
+    "factor": "Write C(x).",
+    "Surv": "Write Censored.from_events(time, event).",
+    "ns": "Write rcs(x, 4).",
+    "strata": "Leave it out of the formula, and name its column in strata=.",
+    "strat": "Leave it out of the formula, and name its column in strata=.",
+    "cluster": "Leave it out of the formula, and name its column in cluster=.",
+    "frailty": "Write (1 | id) for a random intercept.",
+}
 
 
 def as_scope(context: Mapping[str, Any]) -> dict[str, Any]:
@@ -38,6 +48,11 @@ def evaluate(
 ) -> Any:
     if not is_python(factor):
         return frame[factor[0]]
+    if (size := largest_basis(factor)) > MAX_BASIS:
+        raise ValueError(
+            f"formula: {factor[0]} asks for about {size:,} columns, and the limit for a spline or "
+            f"polynomial is {MAX_BASIS}. Three to seven usually suffice."
+        )
     columns = {variable_for(name): frame[name] for name in variables_in(factor) if name in frame}
     scope = {**TRANSFORMS, **as_scope(context), **columns}
     try:
@@ -46,8 +61,7 @@ def evaluate(
     except Exception as error:
         hint, cause = "", with_names(str(error)).rstrip(".")
         if isinstance(error, NameError):
-            ours = _FROM_R.get(error.name or "")
-            hint = f" Write {ours}." if ours else " Pass functions of your own as context=."
+            hint = " " + _FROM_R.get(error.name or "", "Pass functions of your own as context=.")
         raise ValueError(f"formula: {factor[0]} failed: {cause}.{hint}") from error
 
 

@@ -108,12 +108,13 @@ class FormulaDesign:
         return Hierarchy(self.terms, pieces)
 
     def without_redundant(self, X: Tensor, constant_only: bool) -> tuple["FormulaDesign", Tensor]:
-        found = find_redundant(X.cpu().numpy(), self.hierarchy, constant_only)
+        found = find_redundant(X.cpu().numpy(), self.hierarchy, self.categories, constant_only)
         kept = [i for i in range(len(self.names)) if i not in found]
         names, place = [self.names[i] for i in kept], {old: new for new, old in enumerate(kept)}
         terms = [
             _describe(term.factors, [place[i] for i in term.columns if i in place], names)
             for term in self.terms
+            if any(i in place for i in term.columns)
         ]
         redundant = {self.names[i]: relation for i, relation in found.items()}
         return replace(self, names=names, terms=terms, redundant=redundant), X[:, kept]

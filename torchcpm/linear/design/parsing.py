@@ -8,8 +8,10 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
-from torchcpm.linear.design.aliases import alias, with_aliases, with_names
+from torchcpm.linear.design.aliases import alias, most_terms, with_aliases, with_names
 from torchcpm.linear.design.syntax import is_python, variables_in, writes_power_as_caret
+
+MAX_PRODUCTS = 200_000
 
 
 class ParsedFormula(NamedTuple):
@@ -34,6 +36,11 @@ def parse_formula(text: str, columns: list[str], taken: Container[str] = ()) -> 
     available = {
         "__formulaic_variables_available__": [alias(name) for name in columns if name not in taken]
     }
+    if isinstance(text, str) and most_terms(text.partition("~")[2], len(columns)) > MAX_PRODUCTS:
+        raise ValueError(
+            f"formula {text!r} multiplies out to more than {MAX_PRODUCTS:,} products of terms. "
+            "Lower the power, or name the interactions that you want."
+        )
     try:
         parsed = Formula.from_spec(with_aliases(text, columns), context=available)
     except (FormulaicError, SyntaxError) as error:

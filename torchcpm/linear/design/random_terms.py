@@ -1,13 +1,12 @@
 """Take the terms written (slopes | group) out of a formula."""
 
 import re
-from collections.abc import Iterator
-from itertools import accumulate, pairwise
+from itertools import accumulate
 from typing import Any, NamedTuple
 
+from torchcpm.linear.design.aliases import bracket_depths, split_outside, summands, without_quoted
 from torchcpm.linear.design.parsing import ParsedFormula, parse_terms
 
-_QUOTED = re.compile(r"""`[^`]*`|"[^"]*"|'[^']*'""")
 _EXAMPLE = "Add it as a term of its own, such as y ~ x + (1 | id) or y ~ x + (1 + visit | id)."
 
 
@@ -24,13 +23,13 @@ def split_random(formula: Any, columns: list[str]) -> tuple[str, list[RandomTerm
     if (
         not isinstance(formula, str)
         or "|" not in formula
-        or len(sides := _split(formula, "~")) != 2
+        or len(sides := split_outside(formula, "~")) != 2
     ):
         return formula, []
     fixed, terms = [], []
-    for sign, piece in _summands(sides[1]):
-        bracketed = piece.startswith("(") and 0 not in _depths(piece)[:-1]
-        halves = _split(piece[1:-1], "|") if bracketed else [piece]
+    for sign, piece in summands(sides[1]):
+        bracketed = piece.startswith("(") and 0 not in bracket_depths(piece)[:-1]
+        halves = split_outside(piece[1:-1], "|") if bracketed else [piece]
         if len(halves) == 1 and not _has_loose_bar(piece):
             fixed.append(f"{sign} {piece}")
         elif sign == "+" and (len(halves) == 2 or halves[1:-1] == [""]):
@@ -43,7 +42,7 @@ def split_random(formula: Any, columns: list[str]) -> tuple[str, list[RandomTerm
 
 
 def _terms(left: str, right: str, independent: bool, columns: list[str]) -> list[RandomTerm]:
-    pieces = list(_summands(left))
+    pieces = list(summands(left))
     intercept = not {("+", "0"), ("-", "1")} & set(pieces)
     slopes = [f"{sign} {piece}" for sign, piece in pieces if piece not in ("0", "1")]
     if not right or not (slopes or intercept) or not left:
@@ -55,40 +54,15 @@ def _terms(left: str, right: str, independent: bool, columns: list[str]) -> list
         if independent:
             parts = [(False, parsed._replace(terms=[term])) for term in parsed.terms]
             parts = [(True, None), *parts] if intercept else parts
-    nested = ([name.strip("`") for name in _split(each, ":")] for each in _split(right, "/"))
+    nested = (
+        [name.strip("`") for name in split_outside(each, ":")] for each in split_outside(right, "/")
+    )
     return [RandomTerm(tuple(names), *part) for names in accumulate(nested) for part in parts]
-
-
-def _hidden(text: str) -> str:
-    return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
-
-
-def _depths(text: str) -> list[int]:
-    """How many brackets are open after each character."""
-    return list(accumulate((c in "([{") - (c in ")]}") for c in _hidden(text)))
-
-
-def _marks(text: str, characters: str) -> list[int]:
-    outside = zip(_hidden(text), _depths(text), strict=True)
-    return [i for i, (c, depth) in enumerate(outside) if c in characters and not depth]
-
-
-def _split(text: str, character: str) -> list[str]:
-    marks = [-1, *_marks(text, character), len(text)]
-    return [text[start + 1 : stop].strip() for start, stop in pairwise(marks)]
-
-
-def _summands(text: str) -> Iterator[tuple[str, str]]:
-    text = f"+{text}"
-    marks = [*_marks(text, "+-"), len(text)]
-    for start, stop in pairwise(marks):
-        if piece := text[start + 1 : stop].strip():
-            yield text[start], piece
 
 
 def _has_loose_bar(piece: str) -> bool:
     """Whether a bar stands outside every function call, where it cannot mean "or"."""
-    calls, text = [False], _hidden(piece)
+    calls, text = [False], without_quoted(piece)
     for i, character in enumerate(text):
         if character in "([{":
             calls.append(calls[-1] or character != "(" or bool(re.search(r"\w\s*$", text[:i])))

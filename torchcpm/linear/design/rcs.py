@@ -8,6 +8,7 @@ import numpy as np
 from formulaic.utils.stateful_transforms import stateful_transform
 
 ROW_WEIGHTS = "__row_weights__"
+MAX_BASIS = 200
 
 
 @stateful_transform
@@ -41,6 +42,8 @@ def rcs(
 
 
 def _choose_knots(x: np.ndarray, k: Any, weights: np.ndarray | None) -> list[float]:
+    if (int(k) if isinstance(k, numbers.Integral) else np.size(k)) > MAX_BASIS:
+        raise ValueError(f"rcs takes at most {MAX_BASIS} knots. Three to seven usually suffice.")
     if isinstance(k, numbers.Integral):
         if int(k) < 3:
             raise ValueError(f"rcs needs at least 3 knots, not {k}.")

@@ -1,5 +1,6 @@
 """Columns that a formula makes but that add nothing: a basis that sums to one, an empty cell."""
 
+from collections.abc import Container
 from typing import NamedTuple
 
 import numpy as np
@@ -26,7 +27,7 @@ class Redundant(NamedTuple):
 
 
 def find_redundant(
-    X: np.ndarray, hierarchy: Hierarchy, constant_only: bool
+    X: np.ndarray, hierarchy: Hierarchy, categorical: Container[str], constant_only: bool
 ) -> dict[int, Redundant]:
     """The columns that their own term and its margins explain. Others would change a test."""
     centre, varies = X.mean(0), np.ptp(X, axis=0) > 0
@@ -54,11 +55,13 @@ def find_redundant(
                 left[:j, :j] -= np.outer(left[j, :j], left[j, :j] / left[j, j])
             elif not (constant_only and varies[own[j]]):
                 lost.append(own[j])
-        if len(lost) == len(own):
+        # Categories with an empty cell may leave their interaction no column at all.
+        empty_cell = len(term.factors) > 1 and all(f in categorical for f in term.factors)
+        if len(lost) == len(own) and not empty_cell:
             raise ValueError(
-                f"formula: {term.name} adds nothing to the rest of the model. A combination of "
-                "categories may have no rows, or a number may vary too little: remove the term, "
-                "merge categories, or centre the number."
+                f"formula: {term.name} adds nothing to the rest of the model. A number may vary "
+                "too little, or two flags may never occur together: remove the term, centre the "
+                "number, or write the flags as C(flag)."
             )
         gone.update({column: [*margins, *(i for i in own if i not in lost)] for column in lost})
     kept, found = [i for i in range(len(centre)) if i not in gone], {}

@@ -13,6 +13,8 @@ _SAFE_CALLS = {
     *(f"np.{name}" for name in f"{_NUMPY} sin sqrt square tanh where".split()),
     *(f"contr.{name}" for name in _CONTRASTS.split()),
 }
+_BASES = ("rcs", "bs", "cr", "cs", "cc", "poly")
+_SIZES = ("k", "df", "degree")
 _TRANSFORM_NAMES = {name for name in _SAFE_CALLS if name.islower() and "." not in name} | {"C", "I"}
 
 
@@ -86,6 +88,17 @@ def writes_power_as_caret(factor: list[str]) -> bool:
         and not (_may_be_flag(node.left) and _may_be_flag(node.right))
         for node in ast.walk(_parse(factor))
     )
+
+
+def largest_basis(factor: list[str]) -> int:
+    """The most columns that the factor asks any spline or polynomial for, as a written number."""
+    sizes = [0]
+    for node in ast.walk(_parse(factor)) if is_python(factor) else ():
+        if isinstance(node, ast.Call) and ast.unparse(node.func) in _BASES:
+            given = [*node.args[1:2], *(k.value for k in node.keywords if k.arg in _SIZES)]
+            constants = [each.value for each in given if isinstance(each, ast.Constant)]
+            sizes += [each for each in constants if isinstance(each, int)]
+    return max(sizes)
 
 
 def is_safe(factor: list[str], variables: list[str]) -> bool:

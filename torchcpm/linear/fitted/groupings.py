@@ -20,6 +20,7 @@ from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 
 # When crossed, all but the largest factor's effects are held densely, as is their coupling with it.
 MOST_DENSE, MOST_COUPLINGS = 1500, 5_000_000
+MOST_CORRELATED = 20
 
 Terms = list[tuple[bool, Predictors | None]]
 
@@ -150,6 +151,14 @@ def _require_estimable(grouping: Grouping, raw: Tensor, groups: int, problem: Pr
             )
     if groups < 2:
         raise ValueError(f"{name!r} has only 1 group, which gives no variance. Leave it out.")
+    for intercept, design in grouping.terms:
+        size = intercept + (0 if design is None else len(design.names))
+        if size > min(groups, MOST_CORRELATED):
+            raise ValueError(
+                f"formula: {size:,} correlated effects by {name!r} are too many: the limit is "
+                f"{MOST_CORRELATED}, and no more than its {counted(groups, 'group')}. The "
+                "column that names the groups goes after the bar, as in (1 | subject)."
+            )
     if rows <= groups * len(effects):
         raise ValueError(
             f"{name!r} has {counted(groups, 'group')} in {rows:,.0f} rows, which is no more than "

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from torchcpm.inputs.messages import listed, warn
+from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.inference import contrasts, typical
@@ -64,6 +65,9 @@ def _values(model: Model, name: str, ranges: Mapping[str, Any]) -> list[Any]:
         return list(ranges[name])
     extremes = typical.observed_range(model, name, 2)
     if isinstance(extremes, list):
-        return extremes
+        design = model.design
+        coded = isinstance(design, FormulaDesign) and design.categories_of(name)
+        reference = design.reference_of(name) if coded else extremes[0]  # type: ignore[union-attr]
+        return [reference, *(each for each in extremes if each != reference)]
     low, high = typical.quartiles(model, name)
     return [low, high] if low < high else extremes.tolist()

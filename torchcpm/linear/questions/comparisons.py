@@ -23,7 +23,7 @@ class Comparisons:
         at: Mapping[str, Any] | None = None,
         level: float = 0.95,
     ) -> pd.DataFrame:
-        """Odds or hazard ratios: each category against the first, and each number over its IQR.
+        """Odds or hazard ratios: each category against its reference, and each number over its IQR.
 
         Args:
             ranges: For any predictor, its reference value and then those to compare with it.
