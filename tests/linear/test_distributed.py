@@ -15,6 +15,7 @@ from torch import distributed as dist
 import torchcpm
 from tests.support import LINKS, ROOT, censor, close, simulate
 from torchcpm.linear.distributed import build
+from torchcpm.linear.distributed.team import Team
 
 X, Y = simulate(600)
 WEIGHTS = torch.arange(600).double() % 4
@@ -162,3 +163,24 @@ if __name__ == "__main__":
     a_fault_anywhere_is_raised_everywhere(rank, size)
     a_thinned_result_is_exact_at_its_levels(rank, size)
     dist.destroy_process_group()
+
+
+@pytest.mark.parametrize(
+    ("config", "current", "inputs", "expected"),
+    [
+        ("cuda:nccl", 0, None, "cuda:1"),
+        ("cuda:nccl", 3, None, "cuda:3"),
+        ("cuda:nccl", 0, torch.device("cuda:2"), "cuda:2"),
+        ("cpu:gloo,cuda:nccl", 0, None, "cpu"),
+    ],
+)
+def test_messages_go_from_a_device_that_the_group_serves(
+    config, current, inputs, expected, monkeypatch
+):
+    monkeypatch.setenv("LOCAL_RANK", "1")
+    answers = {"is_initialized": True, "get_rank": 5, "get_world_size": 8}
+    for name, answer in {**answers, "get_backend_config": config}.items():
+        monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
+    monkeypatch.setattr(torch.cuda, "current_device", lambda: current)
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
+    assert Team(inputs)._wire == torch.device(expected)

@@ -84,7 +84,9 @@ def fit(
     arguments = dict(locals())
     if distributed:
         return Fit(
-            build_across(X, y, lambda: (*_sorted_out(arguments), choose_device(device, X, y)))
+            build_across(
+                X, y, device, lambda own: (*_sorted_out(arguments), choose_device(own, X, y))
+            )
         )
     options, given, further = _sorted_out(arguments)
     return Fit(

@@ -19,7 +19,7 @@ from torchcpm.linear.distributed import shards
 from torchcpm.linear.distributed.cells import Share, exact_rows, share_of
 from torchcpm.linear.distributed.newton import SharedEvaluator, solve
 from torchcpm.linear.distributed.partition import sorted_across
-from torchcpm.linear.distributed.team import Team
+from torchcpm.linear.distributed.team import Team, local_device
 from torchcpm.linear.fitted.build import progress_bar
 from torchcpm.linear.fitted.covariance import Curvature, ModelBased
 from torchcpm.linear.fitted.digest import Digest, emptied
@@ -34,6 +34,7 @@ from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.warm_start import graded_edges
 from torchcpm.links import Link, get_link, link_key
+from torchcpm.outcomes import Censored
 from torchcpm.outcomes.levels import Levels
 
 # Beyond this, the result keeps evenly spaced cutpoints, and all of those near the ends.
@@ -41,10 +42,16 @@ MOST_CUTPOINTS = 2**18
 Arguments = tuple[Options, Mapping[str, Any], Mapping[str, Any], torch.device]
 
 
-def build_across(X: Any, y: Any, arguments: Callable[[], Arguments]) -> Model:
+def build_across(
+    X: Any, y: Any, device: torch.device | str | None, arguments: Callable[[Any], Arguments]
+) -> Model:
     """``arguments`` gives the options, each row's values, further predictors and the device."""
-    team = Team()
-    options, given, further, device = team.agreed(arguments)
+    places = [each.device for each in (X, y) if isinstance(each, Tensor | Censored)]
+    places += [device] if isinstance(device, torch.device) and device.index is not None else []
+    team = Team(next((each for each in places if each.type != "cpu"), None))
+    options, given, further, device = team.agreed(
+        lambda: arguments(None if device is None else local_device(device))
+    )
     team.agreed(lambda: _require_supported(options, [*given, *further]))
     shard, own, dtype = team.agreed(lambda: shards.read(X, y, given, options, device))
     request, dtype = shards.agreed_request(team, own, dtype)

@@ -1,6 +1,7 @@
 """The collectives that a fit needs. NCCL and gloo both have all of them."""
 
 import json
+import os
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -12,20 +13,38 @@ from torch.nn.functional import pad
 Result = TypeVar("Result")
 
 
+def local_device(kind: torch.device | str) -> torch.device:
+    """This process's own device of a kind such as "cuda". Left alone, all would take the first."""
+    device = torch.device(kind)
+    if device.type == "cpu" or device.index is not None:
+        return device
+    bound = getattr(dist.group.WORLD, "bound_device_id", None)
+    if bound is not None and bound.type == device.type:
+        return torch.device(bound)
+    module = torch.get_device_module(device.type)
+    local_rank = int(os.environ.get("LOCAL_RANK", dist.get_rank()))
+    return torch.device(device.type, module.current_device() or local_rank % module.device_count())
+
+
 class Team:
     """The default process group. Tensors come back on the device that they were sent from."""
 
-    def __init__(self) -> None:
+    def __init__(self, inputs: torch.device | None = None) -> None:
+        """``inputs`` is the accelerator that this process's rows are on, if any."""
         if not (dist.is_available() and dist.is_initialized()):
             raise ValueError(
                 "distributed=True needs a process group. Start under torchrun and call "
                 "torch.distributed.init_process_group() first, or leave distributed off."
             )
         self.rank, self.size = dist.get_rank(), dist.get_world_size()
-        backend = str(dist.get_backend())
-        self._wire = torch.device("cpu")
-        if "nccl" in backend and "gloo" not in backend:
-            self._wire = torch.device("cuda", torch.cuda.current_device())
+        # get_backend() says "undefined" for a group that chose its own backends.
+        served = [each.partition(":")[0] for each in str(dist.get_backend_config()).split(",")]
+        if "cpu" in served:
+            self._wire = torch.device("cpu")
+        elif inputs is not None and inputs.type in served:
+            self._wire = inputs
+        else:
+            self._wire = local_device(served[0])
 
     def total(self, values: Tensor) -> Tensor:
         return self._reduced(values, dist.ReduceOp.SUM)
