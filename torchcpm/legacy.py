@@ -7,7 +7,7 @@ from importlib.machinery import ModuleSpec
 from types import ModuleType, SimpleNamespace
 from typing import Any
 
-_SOLVER = "cutpoint_system information lbfgs newton problem separation start support tridiagonal"
+_SOLVER = "cutpoint_system information lbfgs newton problem start support tridiagonal"
 # Each module that has gone, and the modules that now hold its names.
 MOVED = {
     "archive": "io.archive",
@@ -31,6 +31,7 @@ MOVED = {
     "linear.model": "linear.fitted.model",
     "linear.result": "linear.fit_result",
     "linear.scaling": "linear.design.whitening",
+    "linear.separation": "linear.solver.policy",
     "linear.solve": "linear.solver.maximise",
     "linear.storage": "linear.saving",
     **{f"linear.{name}": f"linear.solver.{name}" for name in _SOLVER.split()},

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchcpm
 from tests.linear.mixed_models import Gridded, grouped
 from tests.support import LINKS, close
-from torchcpm.linear.mixed import curvature
+from torchcpm.linear.solver.mixed import curvature
 
 FORMULA = "y ~ x + (1 | id)"
 EVERYTHING = {"weights": "copies", "offset": "shift", "scale": "u", "strata": "site"}

@@ -21,7 +21,6 @@ from torchcpm.linear.fitted.digest import Digest
 from torchcpm.linear.fitted.groupings import Grouping
 from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.parts import Part
-from torchcpm.linear.mixed.maximise import without_random
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Point, Problem, Shape
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
@@ -207,7 +206,7 @@ def _check_shapes(model: Model) -> None:
         and model.scaling.whiten.shape == (p, p)
         and len(model.design.names) == p
         and len(model.gamma) == sum(problem.sizes)
-        and len(model.names) == sum(without_random(problem).sizes)
+        and len(model.names) == sum(problem.without_random().sizes)
         and len(model.levels) == model.problem.cells == len(model.cutpoints.values) + 1
         and bool(((problem.first >= 0) & (problem.last < problem.cells)).all())
     )

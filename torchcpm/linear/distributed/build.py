@@ -12,12 +12,11 @@ from torch.nn.functional import pad
 from torchcpm.inputs.arrays import are_whole
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.batch.cells import LEFT, RIGHT
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import Moments, Scaling, rough_centre, scaling_from
 from torchcpm.linear.distributed import shards
-from torchcpm.linear.distributed.cells import Share, exact_rows, share_of
-from torchcpm.linear.distributed.newton import SharedEvaluator, solve
+from torchcpm.linear.distributed.cells import Share, exact_rows, marginal_start, share_of
+from torchcpm.linear.distributed.newton import SharedObjective
 from torchcpm.linear.distributed.partition import sorted_across
 from torchcpm.linear.distributed.team import Team, local_device
 from torchcpm.linear.fitted.build import progress_bar
@@ -28,9 +27,11 @@ from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.stored_covariance import stored
 from torchcpm.linear.inference.quantiles import coarse_in
+from torchcpm.linear.solver.batch.cells import LEFT, RIGHT
 from torchcpm.linear.solver.condensation import Condensed
 from torchcpm.linear.solver.cutpoint_system import CutpointSystem
-from torchcpm.linear.solver.newton import Solution
+from torchcpm.linear.solver.newton import Solution, iterate
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.warm_start import graded_edges
 from torchcpm.links import Link, get_link, link_key
@@ -72,13 +73,14 @@ def build_across(
         request.tie_tolerance,
     )
     del shard
-    evaluate = SharedEvaluator(share)
+    objective = SharedObjective(share, Thresholds.for_one(rows, weight))
+    start = Point(share.problem.Z.new_zeros(len(request.columns)), marginal_start(share))
     with progress_bar(options.progress and not team.rank) as report, torch.no_grad():
-        solution = solve(evaluate, share, rows, weight, report)
+        solution = iterate(objective, start, report)
     kept = _kept_cutpoints(share)
     problem = replace(emptied(share.problem), cells=len(kept) + 1)
     values, means, coarse = _levels(share, kept, problem)
-    solution, covariance = _gathered(share, evaluate, solution, kept)
+    solution, covariance = _gathered(share, objective, solution, kept)
     limits = zip(request.bounds, share.limits, strict=True)
     lower, upper = (None if limit is None else bound for bound, limit in limits)
     levels = Levels(
@@ -188,7 +190,7 @@ def _levels(share: Share, kept: Tensor, bare: Problem) -> tuple[Tensor, Tensor |
 
 
 def _gathered(
-    share: Share, evaluate: SharedEvaluator, solution: Solution, kept: Tensor
+    share: Share, objective: SharedObjective, solution: Solution, kept: Tensor
 ) -> tuple[Solution, dict[str, Any] | None]:
     """The solution at the kept cutpoints, and their covariance in its stored form."""
     stretch, (gamma, own) = share.stretch, solution.point
@@ -201,7 +203,7 @@ def _gathered(
     if solution.schur is None:
         return gathered, None
     chosen = torch.cat([kept, stretch.joints]).unique()
-    whole = evaluate(solution.point).condensed(chosen)[0]
+    whole = objective.information(solution.point).condensed(chosen)[0]
     rest = Condensed(whole.excess, whole.coupling, whole.border, torch.searchsorted(chosen, kept))
     system = CutpointSystem.build(rest.excess, rest.coupling, None, values.new_empty(2, len(kept)))
     inverse = torch.cholesky_inverse(torch.linalg.cholesky(solution.schur))

@@ -7,10 +7,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.batch.cells import EXACT, LEFT, RIGHT
 from torchcpm.linear.distributed.shards import Shard
 from torchcpm.linear.distributed.stretch import Stretch
 from torchcpm.linear.distributed.team import Team
+from torchcpm.linear.solver.batch.cells import EXACT, LEFT, RIGHT
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.links import Link
 from torchcpm.outcomes import nudged

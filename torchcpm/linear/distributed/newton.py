@@ -7,21 +7,14 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.distributed.cells import Share, marginal_start
+from torchcpm.linear.distributed.cells import Share
 from torchcpm.linear.distributed.stretch import Stretch
 from torchcpm.linear.solver.condensation import Condensed
 from torchcpm.linear.solver.cutpoint_system import EXACT, NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator, Information, Step
-from torchcpm.linear.solver.newton import (
-    DRIFT,
-    MAX_ITERATIONS,
-    Report,
-    Solution,
-    climb,
-    resting_decrement,
-)
-from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.newton import Objective
+from torchcpm.linear.solver.policy import Thresholds
+from torchcpm.linear.solver.problem import Point
 
 
 @dataclass
@@ -101,59 +94,29 @@ class SharedInformation:
         return Step(gamma, cutpoints, float(total), schur.view_as(whole.gram))
 
 
-class SharedEvaluator:
-    def __init__(self, share: Share) -> None:
-        self.stretch, self._own = share.stretch, Evaluator(share.problem)
+class SharedObjective(Objective):
+    """Its points have this process's cutpoints, and its thresholds are those of all the rows."""
 
-    def __call__(self, point: Point, cautious: bool = False) -> Any:
+    def __init__(self, share: Share, thresholds: Thresholds) -> None:
+        super().__init__(share.problem, self.information, thresholds)
+        self.stretch = share.stretch
+        self._own = Evaluator(share.problem)
+
+    def information(self, point: Point, cautious: bool = False) -> Any:
         own = self._own(point, cautious)
         objective = self.stretch.team.total(own.score.new_tensor([own.objective]))
         return SharedInformation(own, self.stretch, float(objective))
 
-    def moved(
-        self, problem: Problem, point: Point, step: Step, length: float, floor: float
-    ) -> Point:
-        """As for one process, no gap shrinks below ``floor`` times its size."""
-        old, stretch = point.cutpoints, self.stretch
-        gaps = torch.add(old.gaps, step.cutpoints.diff(), alpha=length)
-        lifted = gaps.maximum(floor * old.gaps)
+    def heights(self, gaps: Tensor) -> Tensor:
+        stretch = self.stretch
         # A gap belongs to the cutpoint above it. The first one here, an earlier process speaks for.
-        heights = stretch.running(pad(lifted - gaps, (1, 0)))[0]
-        middle = stretch.owned(heights)[
-            stretch.own_part(stretch.joints.new_tensor([(stretch.count - 1) // 2]))[1]
-        ]
-        heights -= stretch.team.total(middle.sum()[None])
-        values = heights.add_(old.values).add_(step.cutpoints, alpha=length)
-        return Point(point.gamma + length * step.gamma, Cutpoints(values, lifted))
+        heights = stretch.running(pad(gaps, (1, 0)))[0]
+        middle = stretch.own_part(stretch.joints.new_tensor([(stretch.count - 1) // 2]))[1]
+        return heights - stretch.team.total(stretch.owned(heights)[middle].sum()[None])
 
+    @property
+    def proves_separation(self) -> bool:
+        return False
 
-def solve(
-    evaluate: SharedEvaluator, share: Share, rows: int, weight: float, report: Report | None
-) -> Solution:
-    """Its cutpoints are this process's. ``escape`` is the last step, if that had not died away."""
-    problem = share.problem
-    point = Point(problem.Z.new_zeros(len(problem.Z)), marginal_start(share))
-    information, enough = (
-        evaluate(point),
-        weight / rows * float(resting_decrement(problem.Z.new_tensor(rows))),
-    )
-    for iteration in range(1, MAX_ITERATIONS + 1):
-        if report is not None:
-            report(information.objective)
-        advance = climb(problem, evaluate, point, information, enough, move=evaluate.moved)
-        if advance is None:
-            break
-        step, point = advance.step, advance.point
-        if advance.information is None:
-            # At a maximum the steps shrink with the gain; on the way to infinity they do not.
-            drifting = bool((step.gamma.abs() > DRIFT).any())
-            schur = step.schur if advance.exact and not drifting else None
-            return Solution(
-                point,
-                information.objective + step.decrement / 2,
-                iteration,
-                schur,
-                step.gamma if drifting else None,
-            )
-        information = advance.information
-    return Solution(point, information.objective, iteration, None)
+    def separating_direction(self, point: Point, step: Step | None) -> None:
+        """No one process has the rows to prove it."""

@@ -5,10 +5,10 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks, sort_keys
-from torchcpm.linear.batch.cells import EXACT
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.distributed.shards import Shard
 from torchcpm.linear.distributed.team import Team
+from torchcpm.linear.solver.batch.cells import EXACT
 from torchcpm.outcomes import nudged
 
 

@@ -16,11 +16,11 @@ from torchcpm.inputs.arrays import (
 from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import as_stored, common_dtype
 from torchcpm.io import columns as cols
-from torchcpm.linear.batch.cells import as_points
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.distributed.team import Team
 from torchcpm.linear.fitted.options import Options
+from torchcpm.linear.solver.batch.cells import as_points
 from torchcpm.links import get_link, link_key
 from torchcpm.outcomes import (
     Bounds,

@@ -17,8 +17,8 @@ from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.predictors import scaled, shape_parts
 from torchcpm.linear.fitted.reweighting import jackknife
-from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.information import Evaluator
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Report
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.start import starting_point

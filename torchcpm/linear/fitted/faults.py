@@ -11,11 +11,9 @@ from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.linear.design.sources import Source
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.sandwich import Groups
-from torchcpm.linear.mixed.maximise import without_random
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
-from torchcpm.linear.solver.newton import is_weak
-from torchcpm.linear.solver.separation import separates
+from torchcpm.linear.solver.policy import Thresholds, separates
 from torchcpm.linear.solver.start import starting_point
 
 FEW_CLUSTERS = 15
@@ -191,8 +189,12 @@ def _separating_columns(model: Model) -> list[str]:
 
 def require_identified(model: Model) -> None:
     """Refuse coefficients that no data of this design could tell apart."""
-    problem, schur = without_random(model.problem), model.solution.schur
-    if problem.is_plain or not model.names or (schur is not None and not is_weak(problem, schur)):
+    problem, schur = model.problem.without_random(), model.solution.schur
+    if (
+        problem.is_plain
+        or not model.names
+        or (schur is not None and not Thresholds.of(problem).is_weak(schur))
+    ):
         return
     # At a point with no special values, singular information is a fault of the design.
     start = starting_point(problem)

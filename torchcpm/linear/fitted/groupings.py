@@ -13,8 +13,8 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.sources import Predictors, Source
 from torchcpm.linear.fitted.options import Options
-from torchcpm.linear.mixed.curvature import Layout
-from torchcpm.linear.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
+from torchcpm.linear.solver.mixed.curvature import Layout
+from torchcpm.linear.solver.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 

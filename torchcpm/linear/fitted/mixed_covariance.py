@@ -11,8 +11,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.linear.fitted.covariance import Covariance, Curvature
-from torchcpm.linear.mixed.maximise import evaluator
 from torchcpm.linear.solver.cutpoint_system import white_noise
+from torchcpm.linear.solver.mixed.maximise import evaluator
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
 

@@ -23,7 +23,7 @@ from torchcpm.linear.fitted.mixed_covariance import MixedCovariance
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.fitted.sandwich import Sandwich, Scores
 from torchcpm.linear.fitted.stored_covariance import restored
-from torchcpm.linear.mixed.posterior import Posterior
+from torchcpm.linear.solver.mixed.posterior import Posterior
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.links import Link

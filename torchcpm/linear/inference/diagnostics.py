@@ -8,9 +8,9 @@ import torch
 from torch import Tensor
 
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.mixed.averaging import averaged
-from torchcpm.linear.mixed.maximise import solve
 from torchcpm.linear.solver.derivatives import row_ends
+from torchcpm.linear.solver.maximise import solve
+from torchcpm.linear.solver.mixed.averaging import averaged
 from torchcpm.links import LINKS, Link, get_link
 
 

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from torchcpm.distributions.step import first_index
 from torchcpm.linear.fitted.mixed_covariance import AUXILIARY
 from torchcpm.linear.inference.curves import EVERY, Curves, Linearised
-from torchcpm.linear.mixed.averaging import averaged
+from torchcpm.linear.solver.mixed.averaging import averaged
 
 
 class MixedCurves(Curves):

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.faults import ConvergenceWarning
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.mixed.maximise import solve
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.problem import Shape
 from torchcpm.links import link_key
 

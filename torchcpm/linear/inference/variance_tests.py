@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtrc
 
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.mixed.maximise import solve, without_random
+from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
 
 
@@ -41,7 +41,7 @@ def against(model: Model, factors: list[Factor]) -> tuple[float, int, float]:
     """The test against the model with these factors alone, under the same approximation."""
     problem = model.candidates
     assert problem.random is not None
-    smaller = without_random(problem)
+    smaller = problem.without_random()
     if factors:
         nodes = 1 if model.solution.nodes == 1 else problem.random.nodes
         ordered = tuple(sorted(factors, key=lambda each: -each.effects))

@@ -15,10 +15,6 @@ from torchcpm.inputs.arrays import require_length
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
-from torchcpm.linear.batch import newton
-from torchcpm.linear.batch.cells import as_points, find_cells
-from torchcpm.linear.batch.problems import Batch
-from torchcpm.linear.batch.together import batch_size
 from torchcpm.linear.design.parsing import parse_terms
 from torchcpm.linear.design.random_terms import split_random
 from torchcpm.linear.design.sources import Source, from_arrays, from_table
@@ -30,6 +26,11 @@ from torchcpm.linear.fitted.predictors import scaled
 from torchcpm.linear.inference.hypotheses import term_columns
 from torchcpm.linear.many.outcomes import Outcomes
 from torchcpm.linear.many.result import ManyFits
+from torchcpm.linear.solver.batch.cells import as_points, find_cells
+from torchcpm.linear.solver.batch.newton import influences, map_points, solve_batch
+from torchcpm.linear.solver.batch.problems import Batch
+from torchcpm.linear.solver.batch.together import batch_size
+from torchcpm.linear.solver.problem import Point
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_tolerance
 
@@ -204,18 +205,18 @@ class _Fitter:
             offset = None if offset is None else offset - self.part.scaling.offset_centre
             Z = self.Z.gather(1, order.view(1, -1).expand(len(self.Z), -1)).view(-1, *order.shape)
             batch = Batch(Z, first, last, count, weights, offset)
-            found = newton.solve(batch, self.link)
+            found = solve_batch(batch, self.link)
             left[chosen[~found.solved]] = True
             done = found.solved.nonzero()[:, 0]
             cov = torch.linalg.inv(found.schur[done])
             if self.robust and len(done):
-                points = newton.Points(*(each[done] for each in found.points))
+                points = map_points(lambda each: each[done], found.point)
                 cov = (
                     cov @ self._meat(batch.take(done), points, order[done], low[chosen[done]]) @ cov
                 )
             own, whiten = numbers[chosen[done]], self.part.scaling.whiten
             self.beta[own], self.cov[own] = (
-                found.points.gamma[done] @ whiten,
+                found.point.gamma[done] @ whiten,
                 whiten.T @ cov @ whiten,
             )
             self.loglik[own] = found.loglik[done]
@@ -262,9 +263,9 @@ class _Fitter:
         missing = (low == -torch.inf) & (high == torch.inf)
         return low.masked_fill(missing, torch.nan), high.masked_fill(missing, torch.nan)
 
-    def _meat(self, batch: Batch, points: newton.Points, order: Tensor, low: Tensor) -> Tensor:
+    def _meat(self, batch: Batch, points: Point, order: Tensor, low: Tensor) -> Tensor:
         scores, (weights, clusters) = (
-            newton.influences(batch, self.link, points),
+            influences(batch, self.link, points),
             (batch.weights, self.rows.clusters),
         )
         if clusters is not None:

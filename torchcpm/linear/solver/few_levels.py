@@ -7,7 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.solver.newton import tolerance
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.links import Logit
 
@@ -38,7 +38,7 @@ def approach(problem: Problem, point: Point, inverse: Callable[[Tensor], Tensor]
             break
         before, point = point, Point(gamma, Cutpoints(values, values.diff()))
         # What is left should by now be far below the point at which the fit stops.
-        if last < torch.inf and decrement**2 / last < 1e-3 * tolerance(problem):
+        if last < torch.inf and decrement**2 / last < 1e-3 * Thresholds.of(problem).decrement:
             break
         last = decrement
     return point

@@ -15,7 +15,8 @@ from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.derivatives import row_log_likelihoods
 from torchcpm.linear.solver.information import Evaluator
-from torchcpm.linear.solver.newton import Report, Solution, heights, is_weak, newton, tolerance
+from torchcpm.linear.solver.newton import Report, Solution, newton
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.start import starting_point
 from torchcpm.outcomes import Censored, Outcome
@@ -67,7 +68,7 @@ def lbfgs(problem: Problem, start: Point, report: Report | None = None) -> Solut
         return loss, torch.cat([by_gamma, *by_head]) * scale
 
     x, evaluations = _minimise(
-        loss_and_gradient, torch.zeros_like(scale), tolerance(problem) / unit
+        loss_and_gradient, torch.zeros_like(scale), Thresholds.of(problem).decrement / unit
     )
     with torch.no_grad():
         return _verified(problem, Point(place(x), head._cutpoints()), evaluations)
@@ -87,9 +88,9 @@ def _in_stages(problem: Problem, point: Point, report: Report | None) -> Solutio
             (values, gaps), move = start.cutpoints, x[size:]
             growth = (move.diff() / gaps).masked_fill(problem.segments.free_gaps, 0)
             # Gaps grow exponentially, and so stay positive.
-            further = heights(problem, gaps * (growth.expm1() - growth))
+            beyond = problem.heights(gaps * (growth.expm1() - growth))
             return Point(
-                start.gamma + x[:size], Cutpoints(values + move + further, gaps * growth.exp())
+                start.gamma + x[:size], Cutpoints(values + move + beyond, gaps * growth.exp())
             )
 
         def loss_and_gradient(
@@ -106,7 +107,9 @@ def _in_stages(problem: Problem, point: Point, report: Report | None) -> Solutio
             return loss.detach(), torch.autograd.grad(loss, x)[0]
 
         origin = point.gamma.new_zeros(size + problem.cells - 1)
-        x, used = _minimise(loss_and_gradient, origin, tolerance(problem), inverse, _STAGE)
+        x, used = _minimise(
+            loss_and_gradient, origin, Thresholds.of(problem).decrement, inverse, _STAGE
+        )
         point, evaluations = place(x), evaluations + used
         if used < _STAGE:
             break
@@ -115,10 +118,8 @@ def _in_stages(problem: Problem, point: Point, report: Report | None) -> Solutio
 
 def _scales(problem: Problem, start: Point, curve_points: int) -> Tensor:
     """About one over the root of each parameter's curvature."""
-    information, unit = (
-        Evaluator(problem)(start, cautious=True),
-        problem.total_weight / len(problem),
-    )
+    information = Evaluator(problem)(start, cautious=True)
+    unit = problem.total_weight / len(problem)
     gaps = start.cutpoints.gaps
     own = information.coupling * gaps.square() / unit
     rows = gaps.new_full((1,), float(len(problem)))
@@ -195,7 +196,9 @@ def _verified(problem: Problem, point: Point, evaluations: int) -> Solution:
         step = information.step()
         near = step.decrement < _ACCEPTED_DECREMENT * problem.total_weight / len(problem)
         # Where the information is weak, only Newton's own limit can rule out separation.
-        if near and (not is_weak(problem, step.schur) or newton(problem, point).converged):
+        if near and (
+            not Thresholds.of(problem).is_weak(step.schur) or newton(problem, point).converged
+        ):
             return Solution(point, loglik, evaluations, step.schur)
     except NotPositiveDefiniteError:
         pass

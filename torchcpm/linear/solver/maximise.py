@@ -2,6 +2,7 @@
 
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.lbfgs import lbfgs
+from torchcpm.linear.solver.mixed.maximise import solve_mixed
 from torchcpm.linear.solver.newton import Report, Solution, newton
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.start import starting_point
@@ -12,6 +13,8 @@ SOLVERS = {"newton": newton, "lbfgs": lbfgs}
 
 
 def solve(problem: Problem, solver: str = "newton", report: Report | None = None) -> Solution:
+    if problem.random is not None:
+        return solve_mixed(problem, solve(problem.without_random()), report)
     start, kept = starting_point(problem), None
     if problem.optional_cells is not None:
         # Log gaps cannot reach zero, so L-BFGS too needs the empty cells removed first.

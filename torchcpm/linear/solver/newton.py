@@ -1,6 +1,7 @@
 """Newton's method, with a line search that keeps the cutpoints in order."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
@@ -8,17 +9,16 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.solver import policy
 from torchcpm.linear.solver.cutpoint_system import EXACT, NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator, Information, Step
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
-from torchcpm.linear.solver.separation import separating_direction
 
 Report = Callable[[float], None]
 
-MAX_ITERATIONS = 400
 _SEPARATION_CHECK_EVERY = 15
-ROUNDING = 1e-12
-DRIFT = 0.02
+_CAUTIOUS_ATTEMPTS = 40
 
 
 class Solution(NamedTuple):
@@ -56,143 +56,120 @@ class Advance(NamedTuple):
     information: Information | None
 
 
-def tolerance(problem: Problem) -> float:
-    """The decrement at which one last step reaches the maximum to rounding error."""
-    return problem.total_weight / len(problem) * float(resting_decrement(_count(problem)))
+@dataclass
+class Objective:
+    """What Newton's method needs of a likelihood. The distributed solver has its own kind."""
 
+    problem: Problem
+    evaluate: Callable[..., Information]
+    thresholds: Thresholds
 
-def resting_decrement(rows: Tensor) -> Tensor:
-    return (1e-18 * rows.square()).clamp(1e-15, 1e-8)
+    @classmethod
+    def of(cls, problem: Problem) -> "Objective":
+        return cls(problem, Evaluator(problem), Thresholds.of(problem))
 
+    def moved(
+        self, point: Point, step: Step, length: float = 1.0, floor: float = policy.GAP_FLOOR
+    ) -> Point:
+        gaps = step.cutpoints.diff()
+        if self.problem.edges is not None:
+            gaps.masked_fill_(self.problem.segments.free_gaps, 0)
+        change = Point(step.gamma, Cutpoints(step.cutpoints, gaps))
+        return policy.moved(point, change, length, self.heights, floor)
 
-def least_information(rows: Tensor) -> Tensor:
-    """Below this, for rows of weight 1, a flat likelihood proves nothing."""
-    return (1e-6 * rows).clamp(min=1)
+    def heights(self, gaps: Tensor) -> Tensor | None:
+        return self.problem.heights(gaps) if gaps.any() else None
 
+    @property
+    def proves_separation(self) -> bool:
+        """Whether :meth:`separating_direction` finds every way in which the fit can escape."""
+        return self.problem.is_plain
 
-def _count(problem: Problem) -> Tensor:
-    return torch.tensor(len(problem), dtype=torch.float64, device="cpu")
+    def separating_direction(self, point: Point, step: Step | None) -> Tensor | None:
+        problem = self.problem
+        if problem.penalty is not None or not len(point.gamma):
+            return None
+        tried = [point.gamma]
+        if step is not None:
+            weakest = torch.linalg.eigh(step.schur).eigenvectors[:, 0]
+            tried = [step.gamma, weakest, -weakest, point.gamma]
+        directions = torch.stack(tried)[:, : len(problem.Z)]
+        found = directions[policy.separates(problem, directions)]
+        return pad(found[0], (0, len(point.gamma) - len(problem.Z))) if len(found) else None
 
 
 def newton(
     problem: Problem,
     start: Point,
     report: Report | None = None,
-    improve: Callable[[Evaluator, Point], Point] | None = None,
+    improve: Callable[[Objective, Point], Point] | None = None,
 ) -> Solution:
     # Inference mode trims each operation's overhead, which is most of a small fit's time.
     with torch.inference_mode():
-        evaluate = Evaluator(problem)
-        start = start if improve is None else improve(evaluate, start)
-        found = iterate(problem, start, report, evaluate, tolerance(problem))
+        objective = Objective.of(problem)
+        start = start if improve is None else improve(objective, start)
+        found = iterate(objective, start, report)
     gamma, cutpoints = found.point
     point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
     return found._replace(point=point)
 
 
 def iterate(
-    problem: Problem,
-    point: Point,
-    report: Report | None,
-    evaluate: Callable[..., Information],
-    enough: float,
-    most: int | None = None,
+    objective: Objective, point: Point, report: Report | None, most: int = policy.MAX_ITERATIONS
 ) -> Solution:
-    information, step, escape = evaluate(point), None, None
-    for iteration in range(1, (most or MAX_ITERATIONS) + 1):
+    """The one outer loop of Newton's method for a single fit, on one process or several."""
+    information = objective.evaluate(point)
+    step = escape = None
+    for iteration in range(1, most + 1):
         if report is not None:
             report(information.objective)
-        advance = climb(problem, evaluate, point, information, enough)
+        advance = line_search(objective, point, information)
         if advance is None:
             break
         step = advance.step
         resting = advance.information is None
-        if is_weak(problem, step.schur) if resting else iteration % _SEPARATION_CHECK_EVERY == 0:
-            escape = _escape(problem, point, step)
-            # At a maximum the steps shrink with the gain; on the way to infinity they do not.
-            drifting = resting and not problem.is_plain and bool((step.gamma.abs() > DRIFT).any())
-            escape = step.gamma if escape is None and drifting else escape
+        if resting and objective.thresholds.is_weak(step.schur):
+            escape = objective.separating_direction(point, step)
+            if escape is None and not objective.proves_separation:
+                escape = step.gamma if policy.is_drifting(step.gamma) else None
+        elif not resting and iteration % _SEPARATION_CHECK_EVERY == 0:
+            escape = objective.separating_direction(point, step)
         if resting and advance.exact and escape is None:
             loglik = information.objective + step.decrement / 2
-            loglik += float(problem.penalty_at(advance.point.gamma))
+            loglik += float(objective.problem.penalty_at(advance.point.gamma))
             return Solution(advance.point, loglik, iteration, step.schur)
         if advance.information is None or escape is not None:
             break
         point, information = advance.point, advance.information
-    loglik = information.objective + float(problem.penalty_at(point.gamma))
-    escape = _escape(problem, point, step) if escape is None else escape
+    loglik = information.objective + float(objective.problem.penalty_at(point.gamma))
+    escape = objective.separating_direction(point, step) if escape is None else escape
     return Solution(point, loglik, iteration, None, escape)
 
 
-def moved(problem: Problem, point: Point, step: Step, length: float, floor: float) -> Point:
-    """Take a step, except that no gap shrinks below ``floor`` times its size.
-
-    One reckless gap in a tail then cannot shorten the step for all the others.
-    """
-    old = point.cutpoints
-    growth = step.cutpoints.diff().div_(old.gaps).mul_(length).add_(1)
-    values = torch.add(old.values, step.cutpoints, alpha=length)
-    if problem.edges is not None:
-        growth.masked_fill_(problem.segments.free_gaps, 1)
-    if len(growth) and growth.min() < floor:
-        values += heights(problem, (floor - growth).clamp_(min=0).mul_(old.gaps))
-        growth.clamp_(min=floor)
-    return Point(point.gamma + length * step.gamma, Cutpoints(values, growth.mul_(old.gaps)))
-
-
-def climb(
-    problem: Problem,
-    evaluate: Callable[..., Information],
+def line_search(
+    objective: Objective,
     point: Point,
     information: Information,
-    enough: float,
-    floor: float = 0.2,
+    floor: float = policy.GAP_FLOOR,
     accuracy: float = EXACT,
-    move: Callable[[Problem, Point, Step, float, float], Point] = moved,
 ) -> Advance | None:
     """One step uphill, or None if there is none.
 
     Newton's own step is tried first. Where the likelihood is not concave, or is so flat that
     the step overshoots wildly, a cautious step is taken instead.
     """
-    objective = information.objective
-    for exact, attempts in ((True, 3), (False, 40)):
+    before = information.objective - information.noise
+    for exact, attempts in ((True, policy.EXACT_ATTEMPTS), (False, _CAUTIOUS_ATTEMPTS)):
         try:
-            model = information if exact else evaluate(point, cautious=True)
+            model = information if exact else objective.evaluate(point, cautious=True)
             step = model.step(0.0 if exact else 1e-12, accuracy)
         except NotPositiveDefiniteError:
             continue
-        if step.decrement < enough:
-            return Advance(step, exact, move(problem, point, step, 1.0, floor), None)
-        for length in (0.4**power for power in range(attempts)):
-            trial = move(problem, point, step, length, floor)
-            found = evaluate(trial)
-            gain = found.objective - objective + ROUNDING * abs(objective) + information.noise
-            if 1e-4 * length * step.decrement <= gain < torch.inf:
+        if step.decrement < objective.thresholds.decrement:
+            return Advance(step, exact, objective.moved(point, step, 1.0, floor), None)
+        for length in (policy.BACKTRACK**power for power in range(attempts)):
+            trial = objective.moved(point, step, length, floor)
+            found = objective.evaluate(trial)
+            if policy.is_sufficient(before, found.objective, length, step.decrement):
                 return Advance(step, exact, trial, found)
     return None
-
-
-def heights(problem: Problem, gaps: Tensor) -> Tensor:
-    """The cutpoints with these gaps, when the middle one of each segment is zero."""
-    if problem.edges is None:
-        return Cutpoints.from_gaps(gaps.new_zeros(()), gaps).values
-    return problem.segments.heights(gaps)
-
-
-def is_weak(problem: Problem, schur: Tensor) -> bool:
-    """Whether some direction has so little information that a flat likelihood proves nothing."""
-    least = problem.total_weight / len(problem) * float(least_information(_count(problem)))
-    shifted = schur - least * schur.new_ones(len(schur)).diag()
-    return bool(torch.linalg.cholesky_ex(shifted).info)
-
-
-def _escape(problem: Problem, point: Point, step: Step | None) -> Tensor | None:
-    if problem.penalty is not None or not len(point.gamma):
-        return None
-    candidates = [point.gamma]
-    if step is not None:
-        weakest = torch.linalg.eigh(step.schur).eigenvectors[:, 0]
-        candidates = [step.gamma, weakest, -weakest, point.gamma]
-    found = separating_direction(problem, torch.stack(candidates)[:, : len(problem.Z)])
-    return None if found is None else pad(found, (0, len(point.gamma) - len(found)))

@@ -180,6 +180,19 @@ class Problem:
         self.all_rows.add_to_ends(table, low, high)
         return table[..., 1:-1]
 
+    def heights(self, gaps: Tensor) -> Tensor:
+        """The cutpoints with these gaps, when the middle one of each segment is zero."""
+        if self.edges is None:
+            return Cutpoints.from_gaps(gaps.new_zeros(()), gaps).values
+        return self.segments.heights(gaps)
+
+    def without_random(self) -> "Problem":
+        if self.random is None:
+            return self
+        fixed = slice(-sum(self.random.sizes))
+        penalty = None if self.penalty is None else self.penalty[fixed, fixed]
+        return replace(self, random=None, penalty=penalty)
+
     def penalty_at(self, gamma: Tensor) -> Tensor | float:
         return 0.0 if self.penalty is None else gamma @ self.penalty @ gamma / 2
 

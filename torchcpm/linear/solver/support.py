@@ -12,7 +12,8 @@ from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver.information import Information
-from torchcpm.linear.solver.newton import Report, climb
+from torchcpm.linear.solver.newton import Objective, Report, line_search
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 
 _BARRIERS = [10.0**-power for power in range(1, 11)]
@@ -47,7 +48,8 @@ def find_support(
             information = barred(point)
             if report is not None:
                 report(information.objective)
-            advance = climb(problem, barred, point, information, 0.0, floor=0.01, accuracy=1e-5)
+            objective = Objective(problem, barred, Thresholds(decrement=0.0, information=0.0))
+            advance = line_search(objective, point, information, floor=0.01, accuracy=1e-5)
             if advance is None:
                 break
             gaps, point = point.cutpoints.gaps, advance.point

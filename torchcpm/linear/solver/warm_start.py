@@ -12,7 +12,8 @@ from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver import few_levels
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.information import Evaluator
-from torchcpm.linear.solver.newton import is_weak, iterate, moved
+from torchcpm.linear.solver.newton import Objective, iterate
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.start import starting_point
 
@@ -25,13 +26,10 @@ _MOST_ITERATIONS, _MOST_ROUGH_STEPS, _FAR = 10, 4, 20.0
 _NEAR, _NEARER = 1e-7, 3e-9
 
 
-def warm_start(evaluate: Evaluator, cold: Point) -> Point:
+def warm_start(objective: Objective, cold: Point) -> Point:
     """The sample's coefficients, and the marginal cutpoints stretched as the sample's were."""
-    problem = evaluate.problem
-    stride = min(
-        _STRIDE,
-        len(problem) // (_ROWS_A_COLUMN * (1 + len(cold.gamma))),
-    )
+    problem = objective.problem
+    stride = min(_STRIDE, len(problem) // (_ROWS_A_COLUMN * (1 + len(cold.gamma))))
     plain = replace(problem, U=None).is_plain and problem.bridge_rows is None
     # On another device, each of the sample's small steps would wait for the host.
     large = len(problem) >= _FEWEST_ROWS and uses_shortcuts(problem.Z.device)
@@ -40,10 +38,11 @@ def warm_start(evaluate: Evaluator, cold: Point) -> Point:
     sample = _sample(problem, stride)
     if sample.cells < 2 or sample.optional_cells is not None:
         return cold
-    start, enough = starting_point(sample), 10 * sample.total_weight / len(sample)
-    found = iterate(sample, start, None, Evaluator(sample), enough, _MOST_ITERATIONS)
+    start = starting_point(sample)
+    roughly = Thresholds.of(sample)._replace(decrement=10 * sample.total_weight / len(sample))
+    found = iterate(Objective(sample, Evaluator(sample), roughly), start, None, _MOST_ITERATIONS)
     # A column that few sampled rows inform would start far from its place.
-    if found.schur is None or is_weak(sample, found.schur / 20):
+    if found.schur is None or roughly.is_weak(found.schur / 20):
         return cold
     before, own = (
         point.cutpoints
@@ -61,13 +60,14 @@ def warm_start(evaluate: Evaluator, cold: Point) -> Point:
     near = _NEAR if problem.cells > len(sample) else _NEARER
     for _ in range(_MOST_ROUGH_STEPS):
         try:
-            step = evaluate(point, rough=True).rough_step(found.schur)
+            step = objective.evaluate(point, rough=True).rough_step(found.schur)
         except NotPositiveDefiniteError:
             return cold
         if step.decrement / unit > expected:
             # The sample missed something, such as an outlier, so steps need their line search.
             return point
-        point, expected = moved(problem, point, step, 1.0, 0.2), step.decrement / unit
+        point = objective.moved(point, step)
+        expected = step.decrement / unit
         if share * expected < near * len(problem):
             break
     return point

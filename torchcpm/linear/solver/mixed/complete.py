@@ -5,10 +5,10 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchcpm.linear.mixed.information import Marginal
 from torchcpm.linear.solver.cutpoint_system import Bridges
 from torchcpm.linear.solver.derivatives import all_derivatives
 from torchcpm.linear.solver.information import Evaluator
+from torchcpm.linear.solver.mixed.information import Marginal
 from torchcpm.linear.solver.problem import Point, Problem
 
 

@@ -1,5 +1,7 @@
 """Newton's method for many fits at once. A fit that it cannot vouch for is left unsolved."""
 
+from collections.abc import Callable
+from operator import itemgetter
 from typing import NamedTuple
 
 import torch
@@ -7,27 +9,21 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints, RowDerivatives, row_derivatives
-from torchcpm.linear.batch.problems import Batch
-from torchcpm.linear.solver.newton import ROUNDING, least_information, resting_decrement
+from torchcpm.linear.solver import policy
+from torchcpm.linear.solver.batch.problems import Batch
+from torchcpm.linear.solver.policy import Thresholds
+from torchcpm.linear.solver.problem import Point
 from torchcpm.linear.solver.tridiagonal import factor_each
 from torchcpm.links import Link
 
-_MOST_EVALUATIONS, _FLOOR, _SHRINK, _SHORTEST = 30, 0.2, 0.4, 0.1
-
-
-class Points(NamedTuple):
-    """gamma (m, p), the cutpoints (m, size) and their gaps; or a step in each."""
-
-    gamma: Tensor
-    values: Tensor
-    gaps: Tensor
+_MOST_EVALUATIONS = 30
 
 
 class Solutions(NamedTuple):
     """``solved`` (m,) marks the fits for which the rest holds."""
 
     solved: Tensor
-    points: Points
+    point: Point
     loglik: Tensor
     schur: Tensor
 
@@ -39,8 +35,8 @@ class _Fits:
         self.batch, self.link, self.open_rows = batch, link, batch.open_rows()
         self.real = torch.arange(size, device=batch.Z.device) < batch.cells - 1
 
-    def derivatives(self, at: Points) -> RowDerivatives:
-        batch, edges = self.batch, pad(at.values, (1, 1))
+    def derivatives(self, at: Point) -> RowDerivatives:
+        batch, edges = self.batch, pad(at.cutpoints.values, (1, 1))
         eta = (
             torch.zeros_like(batch.first, dtype=torch.float64)
             if batch.offset is None
@@ -52,7 +48,7 @@ class _Fits:
             edges.gather(1, batch.first).sub_(eta),
             edges[:, 1:].gather(1, batch.last).sub_(eta),
         )
-        gap = pad(at.gaps, (1, 1), value=1.0).gather(1, batch.first)
+        gap = pad(at.cutpoints.gaps, (1, 1), value=1.0).gather(1, batch.first)
         found = row_derivatives(
             self.link, low.view(-1), high.view(-1), gap.view(-1), self.open_rows
         )
@@ -76,7 +72,7 @@ class _Fits:
         table[p + 1, :, 1:-1] += ~self.real
         return table[..., 1:-1]
 
-    def step(self, at: Points) -> tuple[Tensor, Points, Tensor, Tensor]:
+    def step(self, at: Point) -> tuple[Tensor, Point, Tensor, Tensor]:
         """The log-likelihoods, and Newton's steps with their decrements and Schur complements."""
         d, Z = self.derivatives(at), self.batch.Z.transpose(0, 1)
         table = self.table(d)
@@ -90,91 +86,75 @@ class _Fits:
         decrement = ((score * gamma).sum(1) + products[:, -1, -1]).masked_fill(
             failed > 0, torch.nan
         )
-        for row, own in zip(half, gamma.T, strict=False):
+        for row, own in zip(half[:-1], gamma.T, strict=True):
             half[-1].addcmul_(row, own[:, None])
         values = band.backward_(half[-1])
         return (
             d.log_prob.sum(1),
-            Points(gamma, values, values.diff() * self.real[:, 1:]),
+            Point(gamma, Cutpoints(values, values.diff() * self.real[:, 1:])),
             decrement,
             schur,
         )
 
-    def moved(self, at: Points, step: Points, length: Tensor) -> Points:
-        """As for one fit, no gap shrinks below a share of its size."""
-        gamma, values, gaps = (
-            torch.addcmul(old, change, length[:, None])
-            for old, change in zip(at, step, strict=True)
-        )
-        lifted = gaps.maximum(_FLOOR * at.gaps)
-        heights = pad(lifted - gaps, (1, 0)).cumsum(1)
-        return Points(
-            gamma, values + heights - heights.gather(1, (self.batch.cells - 2) // 2), lifted
-        )
+    def heights(self, gaps: Tensor) -> Tensor:
+        heights = pad(gaps, (1, 0)).cumsum(1)
+        return heights - heights.gather(1, (self.batch.cells - 2) // 2)
 
 
-def solve(batch: Batch, link: Link) -> Solutions:
-    size, (p, m, _) = int(batch.cells.max()) - 1, batch.Z.shape
-    fits, counts = _Fits(batch, link, size), batch.counts()
-    rows = (counts > 0).sum(1)
-    unit = counts.sum(1) / rows
-    enough, least = unit * resting_decrement(rows.double()), unit * least_information(rows.double())
-    values, gaps = Cutpoints.from_probabilities(
-        link, batch.marginal_cdf(size).masked_fill(~fits.real, 0.5)
-    )
-    trial = Points(counts.new_zeros(m, p), values, gaps.masked_fill(~fits.real[:, 1:], 1))
+def solve_batch(batch: Batch, link: Link) -> Solutions:
+    p, m, _ = batch.Z.shape
+    size = int(batch.cells.max()) - 1
+    fits = _Fits(batch, link, size)
+    counts = batch.counts()
+    thresholds = Thresholds.for_rows((counts > 0).sum(1, True).double(), counts.sum(1, True))
+    cdf = batch.marginal_cdf(size).masked_fill(~fits.real, 0.5)
+    start = Cutpoints.from_probabilities(link, cdf)
+    start.gaps.masked_fill_(~fits.real[:, 1:], 1)
+    trial = point = step = Point(counts.new_zeros(m, p), start)
     found = Solutions(
-        torch.zeros_like(rows, dtype=torch.bool),
-        Points(*map(torch.zeros_like, trial)),
-        torch.zeros_like(unit),
-        counts.new_zeros(m, p, p),
+        solved=counts.new_zeros(m, dtype=torch.bool),
+        point=map_points(torch.zeros_like, trial),
+        loglik=counts.new_zeros(m),
+        schur=counts.new_zeros(m, p, p),
     )
-    place, length = torch.arange(m, device=unit.device), torch.ones_like(unit)
-    at, step, objective, decrement = trial, trial, unit - torch.inf, torch.zeros_like(unit)
+    active = torch.arange(m, device=counts.device)
+    length = counts.new_ones(m)
+    objective = counts.new_full((m,), -torch.inf)
+    decrement = counts.new_zeros(m)
     for _ in range(_MOST_EVALUATIONS):
         loglik, new_step, new_decrement, schur = fits.step(trial)
-        gain = loglik - objective + ROUNDING * loglik.abs()
-        better = (gain >= 1e-4 * length * decrement) & loglik.isfinite()
-        at, step = (_chosen(better, *pair) for pair in ((trial, at), (new_step, step)))
-        objective, decrement = (
-            loglik.where(better, objective),
-            new_decrement.where(better, decrement),
-        )
-        length = torch.where(better, 1, length * _SHRINK)
-        trial = fits.moved(at, step, length)
-        resting = better & (decrement < enough[place]) & (decrement >= 0)
-        # Where the information is weak, a flat likelihood may mean separation.
-        firm = (
-            torch.linalg.cholesky_ex(
-                schur - least[place, None, None] * schur.new_ones(p).diag()
-            ).info
-            == 0
-        )
-        done = (resting & firm).nonzero()[:, 0]
-        found.solved[place[done]] = True
-        for whole, own in zip(
-            (*found.points, *found[2:]), (*trial, loglik + decrement / 2, schur), strict=True
-        ):
-            whole[place[done]] = own[done]
-        going = (
-            ~resting & (length > _SHORTEST) & (decrement >= 0) & objective.isfinite()
-        ).nonzero()[:, 0]
+        better = policy.is_sufficient(objective, loglik, length, decrement)
+        point = _chosen(better, trial, point)
+        step = _chosen(better, new_step, step)
+        objective = loglik.where(better, objective)
+        decrement = new_decrement.where(better, decrement)
+        length = torch.where(better, 1, length * policy.BACKTRACK)
+        trial = policy.moved(point, step, length[:, None], fits.heights)
+        resting = better & (decrement < thresholds.decrement[:, 0]) & (decrement >= 0)
+        # A weak fit, or one that needs a cautious step, is left to the single solver.
+        done = (resting & ~thresholds.is_weak(schur)).nonzero()[:, 0]
+        finished = active[done]
+        found.solved[finished] = True
+        wholes = (found.point.gamma, *found.point.cutpoints, found.loglik, found.schur)
+        owns = (trial.gamma, *trial.cutpoints, loglik + decrement / 2, schur)
+        for whole, own in zip(wholes, owns, strict=True):
+            whole[finished] = own[done]
+        trying = length > policy.BACKTRACK ** (policy.EXACT_ATTEMPTS - 0.5)
+        going = (~resting & trying & (decrement >= 0) & objective.isfinite()).nonzero()[:, 0]
         if not len(going):
             break
-        if len(going) < len(place):
+        if len(going) < len(active):
+            take = itemgetter(going)
             fits = _Fits(fits.batch.take(going), link, size)
-            at, step, trial = (
-                Points(*(part[going] for part in each)) for each in (at, step, trial)
-            )
-            place, length, objective, decrement = (
-                v[going] for v in (place, length, objective, decrement)
-            )
+            point, step, trial = (map_points(take, each) for each in (point, step, trial))
+            active, length, objective, decrement = map(take, (active, length, objective, decrement))
+            thresholds = Thresholds(*map(take, thresholds))
     return found
 
 
-def influences(batch: Batch, link: Link, at: Points) -> Tensor:
+def influences(batch: Batch, link: Link, at: Point) -> Tensor:
     """(p, m, n): each row's weighted score for gamma, with the cutpoints at their best."""
-    fits = _Fits(batch, link, at.values.shape[1])
+    fits = _Fits(batch, link, at.cutpoints.values.shape[1])
     d = fits.derivatives(at)
     table = fits.table(d)
     drift = pad(factor_each(table[-2], table[-1, :, :-1], fits.real).solve(table[:-3]), (1, 1))
@@ -185,7 +165,11 @@ def influences(batch: Batch, link: Link, at: Points) -> Tensor:
     return (high - batch.Z) * d.push_high - (low - batch.Z) * d.push_low
 
 
-def _chosen(marks: Tensor, new: Points, old: Points) -> Points:
-    if marks.all():
-        return new
-    return Points(*(a.where(marks[:, None], b) for a, b in zip(new, old, strict=True)))
+def map_points(function: Callable[..., Tensor], *points: Point) -> Point:
+    """Apply a function to the points' gammas, then to their cutpoints, then to their gaps."""
+    gamma, values, gaps = map(function, *((each.gamma, *each.cutpoints) for each in points))
+    return Point(gamma, Cutpoints(values, gaps))
+
+
+def _chosen(marks: Tensor, new: Point, old: Point) -> Point:
+    return new if marks.all() else map_points(lambda a, b: a.where(marks[:, None], b), new, old)

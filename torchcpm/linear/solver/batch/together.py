@@ -1,13 +1,14 @@
 """Solve problems of one shape together where that pays, and alone where it does not."""
 
+from operator import itemgetter
+
 import torch
 
-from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.batch import newton
-from torchcpm.linear.batch.problems import Batch
+from torchcpm.linear.solver.batch.newton import map_points, solve_batch
+from torchcpm.linear.solver.batch.problems import Batch
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Solution
-from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.problem import Problem
 
 # The rows of a batch that fit the CPU's cache, and the numbers of one that fill another device.
 _CPU_ROWS, _CPU_NUMBERS, _DEVICE_NUMBERS = 2**16, 2**20, 2**26
@@ -27,18 +28,11 @@ def solve_all(problems: list[Problem]) -> list[Solution]:
     unusual = lead.penalty, lead.bridge_rows, lead.optional_cells
     if not lead.is_plain or any(each is not None for each in unusual):
         return [solve(each) for each in problems]
-    found = newton.solve(Batch.of(problems), lead.link)
-    lines = zip(
-        problems,
-        found.solved.tolist(),
-        found.loglik.tolist(),
-        found.schur,
-        *found.points,
-        strict=True,
-    )
+    found = solve_batch(Batch.of(problems), lead.link)
+    solved, logliks = found.solved.tolist(), found.loglik.tolist()
     return [
-        Solution(Point(gamma, Cutpoints(*cutpoints)), loglik, 0, schur)
-        if solved
+        Solution(map_points(itemgetter(i), found.point), logliks[i], 0, found.schur[i])
+        if solved[i]
         else solve(problem)
-        for problem, solved, loglik, schur, gamma, *cutpoints in lines
+        for i, problem in enumerate(problems)
     ]

@@ -1,16 +1,14 @@
 """Fit with random effects, raising the quadrature's nodes until the answer stops moving."""
 
-from dataclasses import replace
-
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from torchcpm.linear.mixed.laplace import Laplace
-from torchcpm.linear.mixed.quadrature import Quadrature
-from torchcpm.linear.solver import maximise
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
-from torchcpm.linear.solver.newton import Report, Solution, iterate
+from torchcpm.linear.solver.mixed.laplace import Laplace
+from torchcpm.linear.solver.mixed.quadrature import Quadrature
+from torchcpm.linear.solver.newton import Objective, Report, Solution, iterate
+from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.start import starting_point
 from torchcpm.linear.solver.support import find_support
@@ -24,47 +22,39 @@ _MOST_ITERATIONS = 50
 _START, _ZERO = 0.7, 1e-4
 
 
-def solve(problem: Problem, solver: str = "newton", report: Report | None = None) -> Solution:
-    """Maximise any problem's likelihood, with or without random effects."""
-    if problem.random is None:
-        return maximise.solve(problem, solver, report)
-    with torch.inference_mode(False), torch.no_grad():
-        return _solve(problem, report)
-
-
-def without_random(problem: Problem) -> Problem:
-    if problem.random is None:
-        return problem
-    fixed = slice(-sum(problem.random.sizes))
-    penalty = None if problem.penalty is None else problem.penalty[fixed, fixed]
-    return replace(problem, random=None, penalty=penalty)
-
-
 def evaluator(problem: Problem, nodes: int, mode: Tensor | None = None) -> Laplace | Quadrature:
     return (Quadrature if nodes >= _FEWEST_FIXED_NODES else Laplace)(problem, nodes, mode)
 
 
-def _solve(problem: Problem, report: Report | None) -> Solution:
+@torch.inference_mode(False)
+@torch.no_grad()
+def solve_mixed(problem: Problem, plain: Solution, report: Report | None) -> Solution:
+    """``plain`` is the solution without the random effects."""
     assert problem.random is not None
-    ladder, plain = _ladder(problem), maximise.solve(without_random(problem))
+    ladder = _ladder(problem)
     diagonal = torch.cat([each.entries[0] == each.entries[1] for each in problem.random.factors])
     if not plain.converged:
         gamma = pad(plain.point.gamma, (0, len(diagonal)))
         return plain._replace(point=plain.point._replace(gamma=gamma), nodes=ladder[0])
     point, kept = plain.point, None
     if problem.optional_cells is not None:
-        point = starting_point(without_random(problem))
+        point = starting_point(problem.without_random())
     point = Point(torch.cat([point.gamma, _START * diagonal.double()]), point.cutpoints)
     unit = problem.total_weight / len(problem)
     solution: Solution | None = None
-    mode, iterations, settled = None, 0, bool(problem.random.nodes) or ladder == [1]
+    thresholds = Thresholds.of(problem)._replace(decrement=1e-7 * unit)
+    mode = None
+    iterations = 0
+    settled = bool(problem.random.nodes) or ladder == [1]
     if problem.optional_cells is not None:
         kept, point = find_support(problem, point, report, evaluator(problem, ladder[0]))
         problem = problem.on_cells(kept)
     for nodes in ladder:
         evaluate, previous = evaluator(problem, nodes, mode), solution
-        solution = iterate(problem, point, report, evaluate, 1e-7 * unit, _MOST_ITERATIONS)
-        point, mode, iterations = solution.point, evaluate.mode, iterations + solution.iterations
+        objective = Objective(problem, evaluate, thresholds)
+        solution = iterate(objective, point, report, _MOST_ITERATIONS)
+        point, mode = solution.point, evaluate.mode
+        iterations += solution.iterations
         if previous is not None and solution.schur is not None and previous.converged:
             moved = point.gamma - previous.point.gamma
             close = abs(solution.loglik - previous.loglik) < 3e-3 + 1e-6 * problem.total_weight

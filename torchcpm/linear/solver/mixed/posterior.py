@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.mixed.modes import Joint
+from torchcpm.linear.solver.mixed.modes import Joint
 from torchcpm.linear.solver.problem import Point, Problem
 
 _STEP = 1e-5

@@ -5,8 +5,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchcpm.linear.mixed.curvature import Curvature, Layout
-from torchcpm.linear.mixed.rows import ShiftedRows
+from torchcpm.linear.solver.mixed.curvature import Curvature, Layout
+from torchcpm.linear.solver.mixed.rows import ShiftedRows
 from torchcpm.linear.solver.problem import Point, Problem
 
 _MOST_STEPS, _MOST_HALVINGS = 100, 30

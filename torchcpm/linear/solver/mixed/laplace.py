@@ -12,11 +12,11 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.mixed.complete import CompleteData
-from torchcpm.linear.mixed.curvature import Curvature
-from torchcpm.linear.mixed.information import Marginal
-from torchcpm.linear.mixed.modes import Joint
-from torchcpm.linear.mixed.quadrature import around, grid
+from torchcpm.linear.solver.mixed.complete import CompleteData
+from torchcpm.linear.solver.mixed.curvature import Curvature
+from torchcpm.linear.solver.mixed.information import Marginal
+from torchcpm.linear.solver.mixed.modes import Joint
+from torchcpm.linear.solver.mixed.quadrature import around, grid
 from torchcpm.linear.solver.problem import Point, Problem
 
 
