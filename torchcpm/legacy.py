@@ -15,7 +15,7 @@ MOVED = {
     "censored": "outcomes.censored outcomes.results",
     "files": "io.atomic",
     "levels": "outcomes.levels",
-    "tabulation": "outcomes.tabulation",
+    "tabulation": "outcomes.tabulation outcomes.nonparametric",
     "tables": "",
     "tables.columns": "io.columns",
     "tables.encoder": "tabular.encoder",

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 import torchcpm
 from tests.linear.mixed_models import Gridded, grouped
 from tests.support import LINKS, close
-from torchcpm.linear.solver.mixed import curvature
+from torchcpm.linear.solver import random_effects
 
 FORMULA = "y ~ x + (1 | id)"
 EVERYTHING = {"weights": "copies", "offset": "shift", "scale": "u", "strata": "site"}
@@ -189,7 +189,7 @@ def test_nested_factors_give_what_one_dense_block_does(terms, monkeypatch, devic
         return fit.coef_table(), fit.group_effects().iloc[:, 3:], apart
 
     nested = answers()
-    monkeypatch.setattr(curvature, "_MOST_PRODUCTS", 0)
+    monkeypatch.setattr(random_effects, "_MOST_PRODUCTS", 0)
     for found, expected in zip(nested, answers(), strict=True):
         close(found, expected, 1e-5)
 

@@ -20,7 +20,8 @@ from torchcpm.outcomes import (
     outcome_labels,
 )
 from torchcpm.outcomes.levels import Levels
-from torchcpm.outcomes.tabulation import marginal_masses, tabulate
+from torchcpm.outcomes.nonparametric import marginal_masses
+from torchcpm.outcomes.tabulation import tabulate
 
 
 class Outcomes(NamedTuple):

@@ -10,7 +10,8 @@ from torch.nn.functional import pad
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome
 from torchcpm.outcomes.levels import Levels
-from torchcpm.outcomes.tabulation import marginal_masses, tabulate
+from torchcpm.outcomes.nonparametric import marginal_masses
+from torchcpm.outcomes.tabulation import tabulate
 from torchcpm.outcomes.truncation import Limits
 
 

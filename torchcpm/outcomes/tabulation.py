@@ -1,4 +1,4 @@
-"""Find the levels of a training outcome, and its marginal distribution."""
+"""Find the levels of a training outcome."""
 
 import math
 from dataclasses import dataclass
@@ -12,8 +12,6 @@ from torchcpm.inputs.messages import counted
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome, beyond_bounds, censor_at, nudged
 from torchcpm.outcomes.levels import Levels
-
-_SELF_CONSISTENCY_STEPS = 50
 
 
 @dataclass(frozen=True)
@@ -48,39 +46,6 @@ def tabulate(y: Outcome, bounds: Bounds, tolerance: float) -> Tabulation:
             "A model needs at least two distinct outcomes."
         )
     return table
-
-
-def marginal_masses(first: Tensor, last: Tensor, weights: Tensor | None, cells: int) -> Tensor:
-    """The probability of each cell with no predictors; every cell gets some.
-
-    Exact for plain values, and for censoring on one side (the product-limit estimate).
-    Otherwise a few self-consistency steps approach Turnbull's estimate.
-    """
-    if weights is None:
-        weights = first.new_ones((), dtype=torch.float64).expand(len(first))
-
-    def totals(index: Tensor, values: Tensor) -> Tensor:
-        return values.new_zeros(cells + 1).scatter_add_(0, index, values)[:cells]
-
-    single = first == last
-    if single.all():
-        return totals(first, weights).div_(weights.sum())
-    pinned = bool(totals(first, weights * single).all())
-    if pinned and (single | (last == cells - 1)).all():
-        events = totals(first, weights * single)
-        # A censored row was last at risk in the cell before its first.
-        leaving = events + pad(totals(first, weights * ~single)[1:], (0, 1))
-        hazard = events / leaving.flip(0).cumsum(0).flip(0)
-        return hazard * pad((1 - hazard[:-1]).cumprod(0), (1, 0), value=1)
-    if pinned and (single | (first == 0)).all():
-        return marginal_masses(cells - 1 - last, cells - 1 - first, weights, cells).flip(0)
-    masses = weights.new_full((cells,), 1 / cells)
-    for _ in range(_SELF_CONSISTENCY_STEPS):
-        cdf = pad(masses.cumsum(0), (1, 0))
-        share = weights / (cdf[last + 1] - cdf[first])
-        masses = masses * (totals(first, share) - totals(last + 1, share)).cumsum(0)
-        masses = (masses / masses.sum()).clamp(min=1e-3 / cells**2)
-    return masses / masses.sum()
 
 
 def distinct(ascending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:

@@ -39,7 +39,7 @@ def emptied(problem: Problem) -> Problem:
     random = problem.random
     if random is not None:
         factors = (f._replace(codes=none(f.codes), columns=none(f.columns)) for f in random.factors)
-        random = random._replace(factors=tuple(factors))
+        random = replace(random, factors=tuple(factors))
     by_row = ("Z", "first", "last", "weights", "offset", "U")
     return replace(
         problem,

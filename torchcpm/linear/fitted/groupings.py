@@ -13,10 +13,9 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.sources import Predictors, Source
 from torchcpm.linear.fitted.options import Options
-from torchcpm.linear.solver.mixed.curvature import Layout
 from torchcpm.linear.solver.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
 from torchcpm.linear.solver.problem import Problem
-from torchcpm.linear.solver.random_effects import Factor, RandomEffects
+from torchcpm.linear.solver.random_effects import Factor, Layout, RandomEffects
 
 # When crossed, all but the largest factor's effects are held densely, as is their coupling with it.
 MOST_DENSE, MOST_COUPLINGS = 1500, 5_000_000

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.solver.derivatives import row_ends
+from torchcpm.linear.solver.derivatives import latent_ends
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.mixed.averaging import averaged
 from torchcpm.links import LINKS, Link, get_link
@@ -17,7 +17,12 @@ from torchcpm.links import LINKS, Link, get_link
 def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
     """P(Y* < y) and P(Y* > y) for each row, within any window, in the original order."""
     model.require_rows("A residual")
-    ends = [row_ends(sheet, model.solution.point)[:2] for sheet, _ in model.problem.sheets]
+    ends, log_scale = [], model.problem.log_scale(model.gamma)
+    for sheet, _ in model.problem.sheets:
+        rate = 1.0 if log_scale is None else torch.exp(-log_scale)
+        low, high = (end * rate for end in latent_ends(sheet, model.solution.point)[:2])
+        no_low, no_high = sheet.open_ends(sheet.first, sheet.last)
+        ends.append((low.masked_fill(no_low, -torch.inf), high.masked_fill(no_high, torch.inf)))
     (low, high), link = ends[0], model.link
     both = torch.stack([link.cdf(low), link.sf(high)])
     if (random := model.problem.random) is not None:

@@ -118,7 +118,7 @@ def comparable_loglik(small: Model, large: Model) -> float:
     random, nodes = small.candidates.random, large.solution.nodes
     if random is None or nodes == small.solution.nodes or min(nodes, small.solution.nodes) >= 7:
         return small.solution.loglik
-    solution = solve(replace(small.candidates, random=random._replace(nodes=nodes)))
+    solution = solve(replace(small.candidates, random=replace(random, nodes=nodes)))
     return solution.loglik if solution.converged else math.nan
 
 

@@ -16,7 +16,7 @@ from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.metrics import brier_score
 from torchcpm.metrics.ranking import discordant_pairs
 from torchcpm.outcomes import Censored
-from torchcpm.outcomes.tabulation import marginal_masses
+from torchcpm.outcomes.nonparametric import marginal_masses
 
 INDICES = ["concordance", "Somers' D", "R2", "Brier score", "calibration slope"]
 

@@ -51,7 +51,7 @@ class Block(NamedTuple):
     ) -> None:
         """``add_to_ends(table, Z * low, Z * high)``, allocating nothing."""
         ends = (table, self.first, low), (table[:, 1:], self.last, high)
-        for (part, index, factor), open_rows in zip(ends, self.open_rows, strict=False):
+        for (part, index, factor), open_rows in zip(ends, self.open_rows[:2], strict=True):
             if len(open_rows) == len(factor):
                 continue
             if isinstance(index, slice):

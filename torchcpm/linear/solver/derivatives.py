@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from torchcpm.distributions.latent import rescaled
 from torchcpm.likelihood import RowDerivatives, row_derivatives
@@ -76,33 +77,36 @@ def all_derivatives(problem: Problem, point: Point) -> tuple[RowDerivatives, Ext
     return derivatives, Extras(*(torch.cat(field, 1) for field in zip(*extras, strict=True)))
 
 
-def row_ends(problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]:
-    """Each row's standardised ends, infinite where open, and their gap. Autograd can follow it."""
-    first, last, gamma = problem.first, problem.last, point.gamma
-    no_low, no_high = problem.open_ends(first, last)
-    low, high, gap = point.cutpoints.cells(first, last if problem.spans_cells else None)
-    eta, below, above = (
-        problem.eta(gamma),
-        problem.bends(gamma, first),
-        problem.bends(gamma, last + 1),
+def latent_ends(problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]:
+    """Each row's A - eta at its two ends, and their gap, in a form that autograd can follow.
+
+    They are not yet divided by the scale, and an open end holds some finite number.
+    """
+    first, last = problem.first, problem.last
+    gamma, (values, gaps) = point
+    edges = pad(values, (1, 1))
+    low, high = edges.gather(0, first), edges.gather(0, last + 1)
+    gap = torch.where(first == last, pad(gaps, (1, 1)).gather(0, first), high - low)
+    eta = problem.eta(gamma)
+    below, above = problem.bends(gamma, first), problem.bends(gamma, last + 1)
+    return low - eta - below, high - eta - above, gap - (above - below)
+
+
+def _log_probabilities(problem: Problem, point: Point) -> Tensor:
+    no_low, no_high = problem.open_ends(problem.first, problem.last)
+    low, high, gap = latent_ends(problem, point)
+    ends = (
+        low.masked_fill(no_low, -math.inf),
+        high.masked_fill(no_high, math.inf),
+        gap.masked_fill(no_low | no_high, math.inf),
     )
-    low, high, gap = (
-        rescaled(z.masked_fill(is_open, far), problem.log_scale(gamma))
-        for z, is_open, far in (
-            (low - eta - below, no_low, -math.inf),
-            (high - eta - above, no_high, math.inf),
-            (gap - (above - below), no_low | no_high, math.inf),
-        )
-    )
-    return low, high, gap
+    log_scale = problem.log_scale(point.gamma)
+    return problem.link.log_cell(*(rescaled(each, log_scale) for each in ends))
 
 
 def row_log_likelihoods(problem: Problem, point: Point) -> Tensor:
-    (own, _), *windows = problem.sheets
-    found = problem.link.log_cell(*row_ends(own, point))
-    for window, _ in windows:
-        found = found - problem.link.log_cell(*row_ends(window, point))
-    return found
+    signed = [sign * _log_probabilities(sheet, point) for sheet, sign in problem.sheets]
+    return sum(signed[1:], signed[0])
 
 
 def _extras(problem: Problem, block: Block, low: Tensor, high: Tensor, gap: Tensor) -> Extras:

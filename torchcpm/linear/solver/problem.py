@@ -15,7 +15,7 @@ from torchcpm.linear.solver.blocks import Block, Index, Runs
 from torchcpm.linear.solver.random_effects import RandomEffects
 from torchcpm.linear.solver.segments import Segments
 from torchcpm.links import Link
-from torchcpm.outcomes.tabulation import marginal_masses
+from torchcpm.outcomes.nonparametric import marginal_masses
 
 # From this many rows a cell, summing each cell by itself beats one scatter.
 _LONG_RUN = 2000
@@ -88,12 +88,12 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        further = self.edges, self.window, self.U, self.random
-        return all(each is None for each in further) and not self.shapes
+        optional = self.edges, self.window, self.U, self.random
+        return all(each is None for each in optional) and not self.shapes
 
     @cached_property
     def sheets(self) -> list[tuple["Problem", int]]:
-        """The terms of the likelihood with their signs: the rows, less any windows."""
+        """The log-likelihood is a signed sum: log P(the rows' cells) - log P(their windows)."""
         if self.window is None:
             return [(self, 1)]
         first, last = self.window
@@ -114,11 +114,14 @@ class Problem:
         return self.weights is None or are_whole(self.weights)
 
     @property
+    def row_weights(self) -> Tensor:
+        """The weights, or ones if there are none."""
+        return self.Z.new_ones(()).expand(len(self)) if self.weights is None else self.weights
+
+    @property
     def copies(self) -> Tensor:
         """How many observations each row stands for."""
-        if self.weights is not None and self.counts_rows:
-            return self.weights
-        return self.Z.new_ones(()).expand(len(self))
+        return self.row_weights if self.counts_rows else self.Z.new_ones(()).expand(len(self))
 
     @cached_property
     def spans_cells(self) -> bool:
@@ -164,7 +167,8 @@ class Problem:
     def bends(self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)) -> Tensor | float:
         """What the shapes add to eta at one edge of each row."""
         total: Tensor | float = 0.0
-        for shape, part in zip(self.shapes, gamma.split(self.sizes)[1:], strict=False):
+        parts = gamma.split(self.sizes)[1 : 1 + len(self.shapes)]
+        for shape, part in zip(self.shapes, parts, strict=True):
             by_edge = part.view(len(shape.columns), len(shape.basis)) @ shape.basis
             total = total + (by_edge[:, edge] * shape.columns[:, rows]).sum(0)
         return total
@@ -200,8 +204,7 @@ class Problem:
         """At each cutpoint, within its segment; one half at an idle one."""
         if self.edges is None and self.window is None:
             return marginal_masses(self.first, self.last, self.weights, self.cells).cumsum_(0)[:-1]
-        weights = self.Z.new_ones(len(self)) if self.weights is None else self.weights
-        return self.segments.marginal_cdf((self.first, self.last), self.window, weights)
+        return self.segments.marginal_cdf((self.first, self.last), self.window, self.row_weights)
 
     def on_cells(self, kept: Tensor | None) -> "Problem":
         """The same rows when only the marked cells (K,) have mass; None marks them all."""

@@ -1,9 +1,13 @@
 """Random effects b = root xi, where xi is standard normal and theta fills each factor's root."""
 
+from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
+
+_MOST_PRODUCTS = 2 * 10**7
 
 
 class Factor(NamedTuple):
@@ -30,11 +34,57 @@ class Factor(NamedTuple):
         return flat.view(d, d)
 
 
-class RandomEffects(NamedTuple):
+class Layout(NamedTuple):
+    """Each of ``units`` has room for ``width`` of the smaller factors' effects.
+
+    Attributes:
+        homes: The unit of each of the largest factor's effects.
+        slots: For each other effect, its unit times ``width`` plus its place there.
+    """
+
+    units: int
+    width: int
+    homes: Tensor
+    slots: Tensor
+
+    @classmethod
+    def of(cls, factors: tuple[Factor, ...]) -> "Layout":
+        lead, top = factors[0], min(factors, key=lambda each: each.groups)
+        others, zeros = sum(each.effects for each in factors[1:]), lead.codes.new_zeros
+        whole = cls(1, others, zeros(lead.effects), torch.arange(others, device=lead.codes.device))
+        if not others:
+            return whole
+        tops = [zeros(f.groups).scatter_reduce(0, f.codes, top.codes, "amax") for f in factors]
+        if not all(torch.equal(t[f.codes], top.codes) for t, f in zip(tops, factors, strict=True)):
+            return whole
+        homes, *rest = (
+            t.repeat_interleave(len(f.columns)) for t, f in zip(tops, factors, strict=True)
+        )
+        units, order = torch.cat(rest).sort(stable=True)
+        places = whole.slots - torch.searchsorted(units, units)
+        width = int(places.max()) + 1
+        if lead.effects * width**2 > _MOST_PRODUCTS:
+            return whole
+        return cls(
+            top.groups, width, homes, zeros(others).scatter(0, order, units * width + places)
+        )
+
+    def total(self, values: Tensor) -> Tensor:
+        """Add up, by unit, rows (effects, k) for the largest factor's effects."""
+        index = self.homes[:, None].expand_as(values)
+        return values.new_zeros(self.units, values.shape[1]).scatter_add(0, index, values)
+
+
+@dataclass(frozen=True)
+class RandomEffects:
     """``factors`` has the one with most effects first. ``nodes`` is 0 if the fit chooses."""
 
     factors: tuple[Factor, ...]
     nodes: int
+
+    @cached_property
+    def layout(self) -> Layout:
+        return Layout.of(self.factors)
 
     @property
     def sizes(self) -> list[int]:

@@ -1,4 +1,4 @@
-"""Cells in consecutive segments, each with its own distribution."""
+"""CellRange in consecutive segments, each with its own distribution."""
 
 from typing import NamedTuple
 
@@ -6,7 +6,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-Cells = tuple[Tensor, Tensor]
+from torchcpm.outcomes.nonparametric import hazards, rows_per_mass, totals
+
+# Each row's first and last cell.
+CellRange = tuple[Tensor, Tensor]
 
 _SELF_CONSISTENCY_STEPS = 30
 
@@ -46,13 +49,13 @@ class Segments(NamedTuple):
         heights = pad(gaps.masked_fill(self.free_gaps, 0), (1, 0)).cumsum(0)
         return heights - heights[self.middles]
 
-    def marginal_cdf(self, cells: Cells, window: Cells | None, weights: Tensor) -> Tensor:
+    def marginal_cdf(self, cells: CellRange, window: CellRange | None, weights: Tensor) -> Tensor:
         """Exact for the product-limit estimate, in either direction; otherwise near it."""
         (first, last), size = cells, len(self.owner)
         if window is None:
             window = self.edges[:-1][self.owner[first]], self.edges[1:][self.owner[last]] - 1
         single = first == last
-        pinned = bool(_totals(first, weights * single, size).all())
+        pinned = bool(totals(first, weights * single, size).all())
         if pinned and ((single | self.tops[last]) & self.tops[window[1]]).all():
             cdf = 1 - self._survival(first, single, window[0], weights)
         elif pinned and ((single | self.bottoms[first]) & self.bottoms[window[0]]).all():
@@ -68,30 +71,14 @@ class Segments(NamedTuple):
         return running[1:] - running[self.edges[:-1]][self.owner]
 
     def _survival(self, first: Tensor, single: Tensor, entry: Tensor, weights: Tensor) -> Tensor:
-        size = len(self.owner)
-        # A censored row was last at risk in the cell before its first.
-        at_risk = _spread(entry, first + single, weights, size)
-        hazard = (_totals(first, weights * single, size) / at_risk).masked_fill(self.tops, 0)
+        hazard = hazards(first, single, entry, weights, len(self.owner)).masked_fill(self.tops, 0)
         return self._running(torch.log1p(-hazard.clamp(max=1 - 1e-9))).exp()
 
-    def _self_consistent(self, cells: Cells, window: Cells, weights: Tensor) -> Tensor:
+    def _self_consistent(self, cells: CellRange, window: CellRange, weights: Tensor) -> Tensor:
         size, counts = len(self.owner), self.edges.diff()
         masses = weights.new_ones(size) / counts[self.owner]
         for _ in range(_SELF_CONSISTENCY_STEPS):
-            cdf = pad(masses.cumsum(0), (1, 0))
-            seen, exposed = (
-                _spread(low, high + 1, weights / (cdf[high + 1] - cdf[low]), size)
-                for low, high in (cells, window)
-            )
+            seen, exposed = (rows_per_mass(masses, *each, weights) for each in (cells, window))
             masses = (masses * seen / exposed).nan_to_num(0, 0, 0).clamp(min=1e-9)
-            masses = masses / _totals(self.owner, masses, len(counts))[self.owner]
+            masses = masses / totals(self.owner, masses, len(counts))[self.owner]
         return masses
-
-
-def _totals(index: Tensor, values: Tensor, size: int) -> Tensor:
-    return values.new_zeros(size + 1).scatter_add_(0, index, values)[:size]
-
-
-def _spread(start: Tensor, stop: Tensor, values: Tensor, size: int) -> Tensor:
-    """The sum at each position of the values whose range, from start up to stop, holds it."""
-    return (_totals(start, values, size) - _totals(stop, values, size)).cumsum(0)

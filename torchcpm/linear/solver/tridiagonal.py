@@ -45,7 +45,7 @@ def factor_each(excess: Tensor, coupling: Tensor, real: Tensor) -> Tridiagonal:
     Padding must have an excess of 1, no coupling, and zeros on the right-hand side.
     """
     if uses_shortcuts(excess.device) and coupling.numel():
-        sweeps = Sweeps.attempt_each(excess, coupling, real)
+        sweeps = Sweeps.attempt(excess, coupling, excess.new_empty(2, *excess.shape), real)
         if sweeps is not None:
             return sweeps
     return CyclicReduction(excess, coupling)
@@ -119,40 +119,29 @@ class Sweeps(Tridiagonal):
         self._before, self._after = before, after
 
     @classmethod
-    def attempt(cls, excess: Tensor, coupling: Tensor, scratch: Tensor) -> "Sweeps | None":
-        """None where rounding would swallow the excess, or the scaling would overflow."""
-        if not float(coupling.max()) < 1e15 * float(excess.sum()) / len(excess):
+    def attempt(
+        cls, excess: Tensor, coupling: Tensor, scratch: Tensor, real: Tensor | None = None
+    ) -> "Sweeps | None":
+        """None where rounding would swallow the excess, or the scaling would overflow.
+
+        Several systems are factored as one, with no coupling from each to the next.
+        """
+        typical = (excess if real is None else excess * real).mean(-1)
+        if not (coupling.amax(-1) < 1e15 * typical).all():
             return None
         diagonal, ratios = scratch
-        ratios[0], ratios[1:] = 0, coupling
-        torch.add(excess, ratios, out=diagonal)[:-1] += coupling
-        ratios[0] = 1
-        pivots, multipliers, failed = dpttrf(diagonal.numpy(), ratios[1:].numpy(), True, True)
-        ratios[1:] = torch.from_numpy(multipliers)
-        decay = ratios.cumprod_(0)
+        ratios[..., 0], ratios[..., 1:] = 0, coupling
+        torch.add(excess, ratios, out=diagonal)[..., :-1] += coupling
+        below = ratios.view(-1)[1:]
+        pivots, multipliers, failed = dpttrf(diagonal.view(-1).numpy(), below.numpy(), True, True)
+        below[:] = torch.from_numpy(multipliers)
+        ratios[..., 0] = 1
+        decay = (ratios if real is None else ratios.masked_fill_(~real, 1)).cumprod_(-1)
         smallest, largest = map(float, decay.aminmax())
         if failed or not (smallest > 1e-100 and largest < 1e100):
             return None
-        after = torch.from_numpy(pivots).rsqrt_().mul_(decay)
-        return cls(decay.reciprocal_(), after)
-
-    @classmethod
-    def attempt_each(cls, excess: Tensor, coupling: Tensor, real: Tensor) -> "Sweeps | None":
-        if not (coupling.amax(1) < 1e15 * (excess * real).mean(1)).all():
-            return None
-        ratios = pad(coupling, (1, 0))
-        diagonal = (excess + ratios).add_(ratios.roll(-1)).view(-1)
-        pivots, multipliers, failed = dpttrf(
-            diagonal.numpy(), ratios.view(-1)[1:].numpy(), True, True
-        )
-        ratios.view(-1)[1:] = torch.from_numpy(multipliers)
-        ratios[:, 0] = 1
-        decay = ratios.masked_fill_(~real, 1).cumprod_(1)
-        smallest, largest = map(float, decay.aminmax())
-        if failed or not (smallest > 1e-100 and largest < 1e100):
-            return None
-        after = torch.from_numpy(pivots).view_as(decay).rsqrt_().mul_(decay).mul_(real)
-        return cls(decay.reciprocal_(), after)
+        after = torch.from_numpy(pivots).view_as(decay).rsqrt_().mul_(decay)
+        return cls(decay.reciprocal_(), after if real is None else after.mul_(real))
 
     def forward_(self, b: Tensor) -> Tensor:
         carry = None

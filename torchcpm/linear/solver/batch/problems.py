@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcpm.likelihood import OpenRows
 from torchcpm.linear.solver.problem import Problem
+from torchcpm.outcomes.nonparametric import rows_per_mass, totals
 
 _SELF_CONSISTENCY_STEPS = 12
 
@@ -60,15 +60,10 @@ class Batch(NamedTuple):
     def marginal_cdf(self, size: int) -> Tensor:
         """(m, size), at each cutpoint; only near it if rows span cells."""
         counts = self.counts()
-        empty = counts.new_zeros(len(counts), size + 2)
         if not ((self.first != self.last) & (counts > 0)).any():
-            masses = empty.scatter_add(1, self.first, counts)
+            masses = totals(self.first, counts, size + 1)
         else:
-            masses = (torch.arange(size + 2, device=counts.device) < self.cells).double()
+            masses = (torch.arange(size + 1, device=counts.device) < self.cells).double()
             for _ in range(_SELF_CONSISTENCY_STEPS):
-                cdf = pad(masses.cumsum(1), (1, 0))
-                share = counts / (cdf.gather(1, self.last + 1) - cdf.gather(1, self.first))
-                masses = masses * empty.scatter_add(1, self.first, share).scatter_add_(
-                    1, self.last + 1, -share
-                ).cumsum(1).clamp(min=0)
+                masses = masses * rows_per_mass(masses, self.first, self.last, counts).clamp(min=0)
         return (masses.cumsum(1) / masses.sum(1, keepdim=True))[:, :size]

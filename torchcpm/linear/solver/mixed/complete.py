@@ -71,9 +71,10 @@ class CompleteData:
             )
             if bridges is not None:
                 parts += [bridges.coupling.view(self.copies, -1).sum(0), bridges.along_gaps]
-            totals = [a.add_(b) for a, b in zip(totals, parts, strict=False)] or [
-                each.clone() for each in parts
-            ]
+            if totals:
+                totals = [total.add_(part) for total, part in zip(totals, parts, strict=True)]
+            else:
+                totals = [part.clone() for part in parts]
         score, gram, border, excess, coupling, *spanning = totals
         score, gram, border[:-1] = (
             score[self._here],

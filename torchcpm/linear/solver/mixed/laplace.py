@@ -18,11 +18,12 @@ from torchcpm.linear.solver.mixed.information import Marginal
 from torchcpm.linear.solver.mixed.modes import Joint
 from torchcpm.linear.solver.mixed.quadrature import around, grid
 from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.random_effects import RandomEffects
 
 
 class Laplace:
     def __init__(self, problem: Problem, nodes: int, mode: Tensor | None = None) -> None:
-        problem = Problem(**{f.name: _ordinary(getattr(problem, f.name)) for f in fields(problem)})
+        problem = _ordinary(problem)
         assert problem.random is not None
         self.problem, self.mode, self._data = problem, mode, CompleteData(problem, 1)
         factors = problem.random.factors
@@ -76,6 +77,8 @@ class Laplace:
 
 def _ordinary(value: Any) -> Any:
     """Autograd refuses tensors that were made in the caller's inference mode."""
+    if isinstance(value, Problem | RandomEffects):
+        return type(value)(**{f.name: _ordinary(getattr(value, f.name)) for f in fields(value)})
     if isinstance(value, tuple):
         parts = map(_ordinary, value)
         return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)

@@ -74,7 +74,8 @@ def solve_mixed(problem: Problem, plain: Solution, report: Report | None) -> Sol
 
 def _ladder(problem: Problem) -> list[int]:
     assert problem.random is not None
-    (lead, *others), nodes = problem.random
+    lead, *others = problem.random.factors
+    nodes = problem.random.nodes
     if nodes or others:
         return [nodes or 1]
     d, most = len(lead.columns), min(MOST_NODES, MOST_NODE_ROWS / len(problem))

@@ -1,11 +1,9 @@
 """The most probable random effects, given the parameters, and the curvature about them."""
 
-from functools import cached_property
-
 import torch
 from torch import Tensor
 
-from torchcpm.linear.solver.mixed.curvature import Curvature, Layout
+from torchcpm.linear.solver.mixed.curvature import Curvature
 from torchcpm.linear.solver.mixed.rows import ShiftedRows
 from torchcpm.linear.solver.problem import Point, Problem
 
@@ -17,8 +15,11 @@ class Joint:
 
     def __init__(self, problem: Problem, point: Point) -> None:
         assert problem.random is not None
-        self.rows, self.factors = ShiftedRows(problem, point), problem.random.factors
-        self.loadings, self.places = problem.random.loadings(point.gamma), problem.random.places()
+        self.rows = ShiftedRows(problem, point)
+        self.factors = problem.random.factors
+        self.loadings = problem.random.loadings(point.gamma)
+        self.places = problem.random.places()
+        self._layout = problem.random.layout
         self.size = sum(each.effects for each in self.factors)
 
     def terms(self, xi: Tensor) -> tuple[Tensor, Tensor, Tensor]:
@@ -38,10 +39,6 @@ class Joint:
     def curvature(self, by_row: Tensor) -> Curvature:
         d = len(self.factors[0].columns)
         return Curvature.factor(self._layout, d, self.loadings, self.places, by_row)
-
-    @cached_property
-    def _layout(self) -> Layout:
-        return Layout.of(self.factors)
 
     def positive_curvature(self, by_row: Tensor) -> Curvature:
         """The true one if it is positive, as it always is under a log-concave link."""

@@ -2,8 +2,8 @@
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
+from torchcpm.linear.solver.derivatives import latent_ends
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.links import Link
 
@@ -12,17 +12,13 @@ class ShiftedRows:
     """Results are weighted. An open end is never infinite here, so no derivative is NaN."""
 
     def __init__(self, problem: Problem, point: Point) -> None:
-        self.problem, (gamma, (values, gaps)) = problem, point
-        first, last, edges = problem.first, problem.last, pad(values, (1, 1))
-        self._no_low, self._no_high = problem.open_ends(first, last)
+        self.problem = problem
+        self._no_low, self._no_high = problem.open_ends(problem.first, problem.last)
         self._open = self._no_low | self._no_high
-        low, high = edges.gather(0, first), edges.gather(0, last + 1)
-        gap = torch.where(first == last, pad(gaps, (1, 1)).gather(0, first), high - low)
-        eta, log_scale = problem.eta(gamma), problem.log_scale(gamma)
-        below, above = problem.bends(gamma, first), problem.bends(gamma, last + 1)
+        log_scale = problem.log_scale(point.gamma)
         self._rate = 1.0 if log_scale is None else torch.exp(-log_scale)
-        self._low, self._high = low - eta - below, high - eta - above
-        self._gap = ((gap - (above - below)) * self._rate).masked_fill(self._open, 1)
+        self._low, self._high, gap = latent_ends(problem, point)
+        self._gap = (gap * self._rate).masked_fill(self._open, 1)
 
     def terms(self, shift: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """The log-likelihood, its slope in the shift, and minus its second derivative."""
