@@ -15,7 +15,7 @@ from torch import distributed as dist
 import torchcpm
 from tests.support import LINKS, ROOT, censor, close, simulate
 from torchcpm.linear.distributed import build
-from torchcpm.linear.distributed.team import Team
+from torchcpm.linear.solver.distributed.collectives import Collectives
 
 X, Y = simulate(600)
 WEIGHTS = torch.arange(600).double() % 4
@@ -183,4 +183,4 @@ def test_messages_go_from_a_device_that_the_group_serves(
         monkeypatch.setattr(torch.distributed, name, lambda answer=answer: answer)
     monkeypatch.setattr(torch.cuda, "current_device", lambda: current)
     monkeypatch.setattr(torch.cuda, "device_count", lambda: 4)
-    assert Team(inputs)._wire == torch.device(expected)
+    assert Collectives(inputs)._wire == torch.device(expected)

@@ -15,8 +15,7 @@ from torchcpm.io.reader.non_detects import with_limits
 from torchcpm.io.reader.reading import limit_columns
 from torchcpm.linear import Fit, fit_formula
 from torchcpm.linear.design.aliases import names_in
-from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms
-from torchcpm.linear.design.random_terms import split_random
+from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms, split_random
 from torchcpm.linear.inference.summary import parts_of
 
 NOT_CONVERGED = 3

@@ -12,9 +12,9 @@ from torchcpm.io import columns as cols
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign, Design, FormulaDesign, Term
 from torchcpm.linear.design.parsing import ParsedFormula
-from torchcpm.linear.design.redundancy import Redundant
 from torchcpm.linear.design.rows import as_integers
 from torchcpm.linear.design.syntax import is_safe
+from torchcpm.linear.design.terms import Redundant
 from torchcpm.linear.design.whitening import Scaling
 from torchcpm.linear.fitted.baselines import Strata
 from torchcpm.linear.fitted.digest import Digest

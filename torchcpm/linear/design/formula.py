@@ -26,7 +26,6 @@ from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, po
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
-from torchcpm.linear.design.redundancy import Redundant, find_redundant
 from torchcpm.linear.design.rows import as_integers, as_list, known_positions
 from torchcpm.linear.design.syntax import (
     flags_in,
@@ -35,7 +34,7 @@ from torchcpm.linear.design.syntax import (
     multiplicands,
     variable_for,
 )
-from torchcpm.linear.design.terms import Hierarchy, Term
+from torchcpm.linear.design.terms import Hierarchy, Redundant, Term, find_redundant
 from torchcpm.linear.design.whitening import require_finite_columns, require_room
 
 _AS_CATEGORIES = "write C(name) in the formula if they are categories"

@@ -12,11 +12,16 @@ from torch import Tensor
 from torchcpm.inputs.arrays import are_whole, as_cells, as_weights, require_length
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.columns import ColumnDesign
-from torchcpm.linear.design.expressions import FUNCTIONS
+from torchcpm.linear.design.expressions import FUNCTIONS, read_outcome, require_whole_intervals
 from torchcpm.linear.design.formula import FormulaDesign
-from torchcpm.linear.design.parsing import ParsedFormula, columns_read, parse_formula, parse_terms
-from torchcpm.linear.design.random_terms import RandomTerm, split_random
-from torchcpm.linear.design.response import read_outcome, require_whole_intervals
+from torchcpm.linear.design.parsing import (
+    ParsedFormula,
+    RandomTerm,
+    columns_read,
+    parse_formula,
+    parse_terms,
+    split_random,
+)
 from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assemble
 from torchcpm.outcomes import as_outcome_rows
 

@@ -9,16 +9,13 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.backend import row_blocks
 from torchcpm.inputs.arrays import are_whole
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import Moments, Scaling, rough_centre, scaling_from
 from torchcpm.linear.distributed import shards
-from torchcpm.linear.distributed.cells import Share, exact_rows, marginal_start, share_of
-from torchcpm.linear.distributed.newton import SharedObjective
-from torchcpm.linear.distributed.partition import sorted_across
-from torchcpm.linear.distributed.team import Team, local_device
 from torchcpm.linear.fitted.build import progress_bar
 from torchcpm.linear.fitted.covariance import Curvature, ModelBased
 from torchcpm.linear.fitted.digest import Digest, emptied
@@ -27,13 +24,22 @@ from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.stored_covariance import stored
 from torchcpm.linear.inference.quantiles import coarse_in
-from torchcpm.linear.solver.batch.cells import LEFT, RIGHT
-from torchcpm.linear.solver.condensation import Condensed
+from torchcpm.linear.solver.batch.padding import LEFT, RIGHT
 from torchcpm.linear.solver.cutpoint_system import CutpointSystem
+from torchcpm.linear.solver.distributed.collectives import Collectives, local_device
+from torchcpm.linear.solver.distributed.elimination import Condensed, DistributedObjective
+from torchcpm.linear.solver.distributed.sorting import (
+    LocalProblem,
+    Shard,
+    exact_rows,
+    local_problem,
+    marginal_start,
+    sorted_across,
+)
 from torchcpm.linear.solver.newton import Solution, iterate
 from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
-from torchcpm.linear.solver.warm_start import graded_edges
+from torchcpm.linear.solver.start import graded_edges
 from torchcpm.links import Link, get_link, link_key
 from torchcpm.outcomes import Censored
 from torchcpm.outcomes.levels import Levels
@@ -49,44 +55,39 @@ def build_across(
     """``arguments`` gives the options, each row's values, further predictors and the device."""
     places = [each.device for each in (X, y) if isinstance(each, Tensor | Censored)]
     places += [device] if isinstance(device, torch.device) and device.index is not None else []
-    team = Team(next((each for each in places if each.type != "cpu"), None))
-    options, given, further, device = team.agreed(
+    processes = Collectives(next((each for each in places if each.type != "cpu"), None))
+    options, given, further, device = processes.agreed(
         lambda: arguments(None if device is None else local_device(device))
     )
-    team.agreed(lambda: _require_supported(options, [*given, *further]))
-    shard, own, dtype = team.agreed(lambda: shards.read(X, y, given, options, device))
-    request, dtype = shards.agreed_request(team, own, dtype)
+    processes.agreed(lambda: _require_supported(options, [*given, *further]))
+    shard, own, dtype = processes.agreed(lambda: shards.read(X, y, given, options, device))
+    request, dtype = shards.agreed_request(processes, own, dtype)
     shard = shard or shards.empty(request, device)
     weight = len(shard.X) if shard.weights is None else float(shard.weights.sum())
     sizes = [len(shard.X), int((shard.kind == LEFT).sum()), int((shard.kind == RIGHT).sum())]
-    rows, left, right = team.total(torch.tensor(sizes, device=device)).tolist()
-    weight = float(team.total(shard.value.new_tensor([weight])))
-    if rows < team.size:
+    rows, left, right = processes.total(torch.tensor(sizes, device=device)).tolist()
+    weight = float(processes.total(shard.value.new_tensor([weight])))
+    if rows < processes.size:
         raise ValueError(f"{rows} rows are fewer than the processes. Fit on one process.")
-    scaling = _scaling(team, shard, request.columns, rows)
+    scaling = _scaling(processes, shard, request.columns, rows)
     # A process with no rows has passed options that nothing has checked against the others'.
-    link = team.agreed(lambda: _link(options, request))
-    share = share_of(
-        team,
-        sorted_across(team, shard, scaling, request.tie_tolerance),
-        link,
-        request.tie_tolerance,
-    )
-    del shard
-    objective = SharedObjective(share, Thresholds.for_one(rows, weight))
-    start = Point(share.problem.Z.new_zeros(len(request.columns)), marginal_start(share))
-    with progress_bar(options.progress and not team.rank) as report, torch.no_grad():
+    link = processes.agreed(lambda: _link(options, request))
+    shard = _whitened(sorted_across(processes, shard, request.tie_tolerance), scaling)
+    own_rows = local_problem(processes, shard, link, request.tie_tolerance)
+    objective = DistributedObjective(own_rows, Thresholds.for_one(rows, weight))
+    start = Point(own_rows.problem.Z.new_zeros(len(request.columns)), marginal_start(own_rows))
+    with progress_bar(options.progress and not processes.rank) as report, torch.no_grad():
         solution = iterate(objective, start, report)
-    kept = _kept_cutpoints(share)
-    problem = replace(emptied(share.problem), cells=len(kept) + 1)
-    values, means, coarse = _levels(share, kept, problem)
-    solution, covariance = _gathered(share, objective, solution, kept)
-    limits = zip(request.bounds, share.limits, strict=True)
+    kept = _kept_cutpoints(own_rows)
+    problem = replace(emptied(own_rows.problem), cells=len(kept) + 1)
+    values, means, coarse = _levels(own_rows, kept, problem)
+    solution, covariance = _gathered(own_rows, objective, solution, kept)
+    limits = zip(request.bounds, own_rows.limits, strict=True)
     lower, upper = (None if limit is None else bound for bound, limit in limits)
     levels = Levels(
         values.to(dtype),
-        share.limits[0] is not None,
-        share.limits[1] is not None,
+        own_rows.limits[0] is not None,
+        own_rows.limits[1] is not None,
         (lower, upper),
         request.tie_tolerance,
     )
@@ -94,7 +95,7 @@ def build_across(
     digest = Digest(
         rows,
         weight,
-        share.stretch.count + len(request.columns),
+        own_rows.local.count + len(request.columns),
         censored,
         coarse,
         covariance,
@@ -115,7 +116,7 @@ def build_across(
         0.0,
         digest=digest,
     )
-    _warn_of_faults(model, share.stretch.count)
+    _warn_of_faults(model, own_rows.local.count)
     return model
 
 
@@ -143,45 +144,59 @@ def _link(options: Options, request: shards.Request) -> Link:
     return link
 
 
-def _scaling(team: Team, shard: shards.Shard, names: list[str], rows: int) -> Scaling:
+def _scaling(processes: Collectives, shard: Shard, names: list[str], rows: int) -> Scaling:
     own = rough_centre(shard.X) if len(shard.X) else shard.value.new_zeros(len(names))
-    offered = team.gather(pad(own, (0, 1), value=len(shard.X)))
+    offered = processes.gather(pad(own, (0, 1), value=len(shard.X)))
     rough = offered[offered[:, -1].argmax(), :-1]
-    moments = Moments(*map(team.total, Moments.of(shard.X, shard.weights, shard.offset, rough)))
-    scaling = team.agreed(lambda: scaling_from(moments, rough, names, rows, False, "X"))
-    # Every process must whiten alike, to the last digit.
-    return Scaling(*(team.gather(each[None])[0, 0] for each in scaling))
-
-
-def _kept_cutpoints(share: Share) -> Tensor:
-    count = share.stretch.count
-    return graded_edges(count - 1, -(-count // MOST_CUTPOINTS), share.stretch.device)
-
-
-def _levels(share: Share, kept: Tensor, bare: Problem) -> tuple[Tensor, Tensor | None, Tensor]:
-    """The kept cells' levels; their means if they were merged; and marks of heavy ties."""
-    problem, stretch, team = share.problem, share.stretch, share.stretch.team
-    place = torch.searchsorted(
-        kept, torch.arange(problem.cells, device=kept.device) + stretch.first
+    moments = Moments(
+        *map(processes.total, Moments.of(shard.X, shard.weights, shard.offset, rough))
     )
-    empty, exact = share.values.new_zeros(bare.cells), exact_rows(share)
-    own = torch.full_like(empty, -torch.inf).scatter_reduce_(0, place, share.values, "amax")
-    values = team.greatest(own)
-    for end, limit in zip((0, -1), share.limits, strict=True):
+    scaling = processes.agreed(lambda: scaling_from(moments, rough, names, rows, False, "X"))
+    # Every process must whiten alike, to the last digit.
+    return Scaling(*(processes.gather(each[None])[0, 0] for each in scaling))
+
+
+def _whitened(shard: Shard, scaling: Scaling) -> Shard:
+    """In place, so that there is never a second copy of the rows."""
+    Z = shard.X
+    for block in row_blocks(Z.shape[1], len(Z), Z.device):
+        Z[:, block] = scaling.whiten @ (Z[:, block] - scaling.centre[:, None])
+    if shard.offset is not None:
+        shard.offset.sub_(scaling.offset_centre)
+    return shard
+
+
+def _kept_cutpoints(own_rows: LocalProblem) -> Tensor:
+    count = own_rows.local.count
+    return graded_edges(count - 1, -(-count // MOST_CUTPOINTS), own_rows.local.device)
+
+
+def _levels(
+    own_rows: LocalProblem, kept: Tensor, bare: Problem
+) -> tuple[Tensor, Tensor | None, Tensor]:
+    """The kept cells' levels; their means if they were merged; and marks of heavy ties."""
+    problem, local, processes = own_rows.problem, own_rows.local, own_rows.local.processes
+    place = torch.searchsorted(kept, torch.arange(problem.cells, device=kept.device) + local.first)
+    empty, exact = own_rows.values.new_zeros(bare.cells), exact_rows(own_rows)
+    own = torch.full_like(empty, -torch.inf).scatter_reduce_(0, place, own_rows.values, "amax")
+    values = processes.greatest(own)
+    for end, limit in zip((0, -1), own_rows.limits, strict=True):
         values[end] = values[end] if limit is None else limit
     cell = problem.first[exact]
     weights = (
-        torch.ones_like(share.values[cell]) if problem.weights is None else problem.weights[exact]
+        torch.ones_like(own_rows.values[cell])
+        if problem.weights is None
+        else problem.weights[exact]
     )
-    if len(kept) < stretch.count:
-        sums = [weights, weights * share.values[cell].nan_to_num(0, 0, 0)]
-        total, moment = team.total(
+    if len(kept) < local.count:
+        sums = [weights, weights * own_rows.values[cell].nan_to_num(0, 0, 0)]
+        total, moment = processes.total(
             torch.stack([empty.index_add(0, place[cell], each) for each in sums])
         )
         merged = pad(kept.diff() > 1, (1, 1))
         return values, (moment / total).where(merged, values), torch.zeros_like(merged)
-    fractional = team.total(empty.new_tensor([not are_whole(weights)]))
-    ties = team.total(
+    fractional = processes.total(empty.new_tensor([not are_whole(weights)]))
+    ties = processes.total(
         empty.index_add(0, place[cell], torch.ones_like(weights) if fractional else weights)
     )
     every = torch.arange(bare.cells, device=kept.device)
@@ -190,19 +205,19 @@ def _levels(share: Share, kept: Tensor, bare: Problem) -> tuple[Tensor, Tensor |
 
 
 def _gathered(
-    share: Share, objective: SharedObjective, solution: Solution, kept: Tensor
+    own_rows: LocalProblem, objective: DistributedObjective, solution: Solution, kept: Tensor
 ) -> tuple[Solution, dict[str, Any] | None]:
     """The solution at the kept cutpoints, and their covariance in its stored form."""
-    stretch, (gamma, own) = share.stretch, solution.point
-    part, places = stretch.own_part(kept)
-    both = stretch.owned(torch.stack([own.values, pad(own.gaps, (1, 0))]))[:, places]
-    values, gaps = stretch.team.total(pad(both, (part.start, len(kept) - part.stop)))
+    local, (gamma, own) = own_rows.local, solution.point
+    part, places = local.own_part(kept)
+    both = local.owned(torch.stack([own.values, pad(own.gaps, (1, 0))]))[:, places]
+    values, gaps = local.processes.total(pad(both, (part.start, len(kept) - part.stop)))
     gathered = solution._replace(
         point=Point(gamma, Cutpoints(values, gaps[1:].where(kept.diff() == 1, values.diff())))
     )
     if solution.schur is None:
         return gathered, None
-    chosen = torch.cat([kept, stretch.joints]).unique()
+    chosen = torch.cat([kept, local.boundaries]).unique()
     whole = objective.information(solution.point).condensed(chosen)[0]
     rest = Condensed(whole.excess, whole.coupling, whole.border, torch.searchsorted(chosen, kept))
     system = CutpointSystem.build(rest.excess, rest.coupling, None, values.new_empty(2, len(kept)))

@@ -18,9 +18,10 @@ from torchcpm.inputs.precision import as_stored, common_dtype
 from torchcpm.io import columns as cols
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import require_finite_columns
-from torchcpm.linear.distributed.team import Team
 from torchcpm.linear.fitted.options import Options
-from torchcpm.linear.solver.batch.cells import as_points
+from torchcpm.linear.solver.batch.padding import as_points
+from torchcpm.linear.solver.distributed.collectives import Collectives
+from torchcpm.linear.solver.distributed.sorting import Shard
 from torchcpm.links import get_link, link_key
 from torchcpm.outcomes import (
     Bounds,
@@ -34,16 +35,6 @@ from torchcpm.outcomes import (
 from torchcpm.outcomes.censored import require_exact_as_floats
 
 _DTYPES = {str(each): each for each in (torch.float32, torch.float64, torch.int64)}
-
-
-class Shard(NamedTuple):
-    """One process's rows with weight, each outcome as a value and a kind of censoring."""
-
-    X: Tensor
-    value: Tensor
-    kind: Tensor
-    weights: Tensor | None
-    offset: Tensor | None
 
 
 class Request(NamedTuple):
@@ -106,10 +97,14 @@ def read(
 
 
 def agreed_request(
-    team: Team, own: Request | None, dtype: torch.dtype
+    processes: Collectives, own: Request | None, dtype: torch.dtype
 ) -> tuple[Request, torch.dtype]:
     """The one request, and the dtype of the levels."""
-    notes = {rank: each for rank, each in enumerate(team.share(own and [own, str(dtype)])) if each}
+    notes = {
+        rank: each
+        for rank, each in enumerate(processes.gather_json(own and [own, str(dtype)]))
+        if each
+    }
     if not notes:
         raise ValueError("No process has any rows with weight. Pass some.")
     (lead, (first, _)), dtypes = next(iter(notes.items())), {each[1] for each in notes.values()}

@@ -87,7 +87,7 @@ def _warn_of_small_strata(model: Model) -> None:
 
 
 def thin_strata(model: Model) -> list[Any]:
-    """A stratum's own A bends to its clusters, so few of those cannot give its variance."""
+    """A stratum's own A shape_effects to its clusters, so few of those cannot give its variance."""
     sample, labels = model.sample, model.strata_labels
     if sample.clusters is None or sample.strata is None or labels is None:
         return []

@@ -13,7 +13,7 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import Design
 from torchcpm.linear.design.sources import Predictors, Source
 from torchcpm.linear.fitted.options import Options
-from torchcpm.linear.solver.mixed.maximise import MOST_NODE_ROWS, MOST_NODES
+from torchcpm.linear.solver.mixed.marginal_likelihood import MOST_NODE_ROWS, MOST_NODES
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.linear.solver.random_effects import Factor, Layout, RandomEffects
 

@@ -12,7 +12,7 @@ from torch.nn.functional import pad
 
 from torchcpm.linear.fitted.covariance import Covariance, Curvature
 from torchcpm.linear.solver.cutpoint_system import white_noise
-from torchcpm.linear.solver.mixed.maximise import evaluator
+from torchcpm.linear.solver.mixed.marginal_likelihood import evaluator
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem
 

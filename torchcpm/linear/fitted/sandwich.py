@@ -13,7 +13,7 @@ from torchcpm.linear.solver.problem import Point, Problem
 
 
 class Scores(NamedTuple):
-    """``gamma`` (p, G) has the units' scores; ``pulls`` each sheet's rows', at their two ends."""
+    """``gamma`` (p, G) has the units' scores, and ``pulls`` the rows' at their two ends."""
 
     groups: "Groups"
     gamma: Tensor
@@ -24,13 +24,13 @@ class Scores(NamedTuple):
         """Without ``clusters``, each row is its own unit."""
         groups, pulls = Groups(problem, clusters), []
         by_row = problem.Z.new_zeros(sum(problem.sizes), len(problem))
-        for sheet, sign in problem.sheets:
-            d, extras = all_derivatives(sheet, point)
+        for contribution, sign in problem.contributions:
+            d, extras = all_derivatives(contribution, point)
             multiplier = sign * groups.multiplier
             low, high = -d.push_low * multiplier, d.push_high * multiplier
             by_row[: len(problem.Z)].addcmul_(problem.Z, low + high, value=-1)
             by_row[len(problem.Z) :] -= extras.low * (low + high) + extras.rise * high
-            pulls.append((sheet, low, high))
+            pulls.append((contribution, low, high))
         return cls(groups, groups.total(by_row), pulls)
 
 
@@ -63,8 +63,8 @@ class Sandwich(Covariance):
     def _cluster_scores(self, h: Tensor) -> Tensor:
         """Each cluster's score for moving the cutpoints along h: (m, G)."""
         table, by_row = pad(h, (1, 1)), h.new_zeros(len(h), len(self._rows))
-        for sheet, *pulls in self._pulls:
-            for move, pull in zip(sheet.all_rows.at_ends(table), pulls, strict=True):
+        for contribution, *pulls in self._pulls:
+            for move, pull in zip(contribution.all_rows.at_ends(table), pulls, strict=True):
                 by_row.addcmul_(move, pull)
         return self.groups.total(by_row)
 
@@ -72,7 +72,8 @@ class Sandwich(Covariance):
         """How the estimates move when the clusters' scores are weighted by (m, G)."""
         by_row = self.groups.by_row(multipliers)
         forces = [
-            sheet.to_cutpoints(by_row * low, by_row * high) for sheet, low, high in self._pulls
+            contribution.to_cutpoints(by_row * low, by_row * high)
+            for contribution, low, high in self._pulls
         ]
         direct = self.system.solve(sum(forces[1:], forces[0]))
         gamma = multipliers @ self._influence.T
@@ -92,7 +93,11 @@ class Sandwich(Covariance):
         if not ((rising > 1e-100) & (rising < 1e100)).all():
             return None
         position = torch.cat(
-            [end for sheet, *_ in self._pulls for end in (sheet.first - 1, sheet.last)]
+            [
+                end
+                for contribution, *_ in self._pulls
+                for end in (contribution.first - 1, contribution.last)
+            ]
         )
         position = position.clamp(0, size - 1)
         group = self.groups.codes().repeat(2 * len(self._pulls))

@@ -63,16 +63,22 @@ def restored(content: dict[str, Any], problem: Problem) -> Covariance:
         return ModelBased(curvature)
     units, gamma, cells, pulls = content["scores"]
     bare = Problem(problem.link, pulls[:0], cells[0], cells[1], problem.cells, edges=problem.edges)
-    sheets = [
+    contributions = [
         (replace(bare, first=first, last=last), low, high)
         for (first, last), (low, high) in zip(cells.split(2), pulls.split(2), strict=True)
     ]
-    return Sandwich(curvature, Scores(Groups(bare, units), gamma, sheets))
+    return Sandwich(curvature, Scores(Groups(bare, units), gamma, contributions))
 
 
 def _pooled(scores: Scores) -> list[Any]:
     """The fewest made-up rows whose scores have the same sums of squares and products."""
-    cells = torch.stack([end for sheet, *_ in scores.pulls for end in (sheet.first, sheet.last)])
+    cells = torch.stack(
+        [
+            end
+            for contribution, *_ in scores.pulls
+            for end in (contribution.first, contribution.last)
+        ]
+    )
     pulls = torch.stack([pull for _, *own in scores.pulls for pull in own])
     clusters = scores.groups.clusters
     if clusters is not None:

@@ -18,10 +18,10 @@ def cell_probabilities(model: Model) -> tuple[Tensor, Tensor]:
     """P(Y* < y) and P(Y* > y) for each row, within any window, in the original order."""
     model.require_rows("A residual")
     ends, log_scale = [], model.problem.log_scale(model.gamma)
-    for sheet, _ in model.problem.sheets:
+    for contribution, _ in model.problem.contributions:
         rate = 1.0 if log_scale is None else torch.exp(-log_scale)
-        low, high = (end * rate for end in latent_ends(sheet, model.solution.point)[:2])
-        no_low, no_high = sheet.open_ends(sheet.first, sheet.last)
+        low, high = (end * rate for end in latent_ends(contribution, model.solution.point)[:2])
+        no_low, no_high = contribution.open_ends(contribution.first, contribution.last)
         ends.append((low.masked_fill(no_low, -torch.inf), high.masked_fill(no_high, torch.inf)))
     (low, high), link = ends[0], model.link
     both = torch.stack([link.cdf(low), link.sf(high)])

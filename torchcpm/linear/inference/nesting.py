@@ -70,7 +70,11 @@ def require_nested(small: Model, large: Model) -> None:
         problem = (
             model.problem if small.problem.settled or large.problem.settled else model.candidates
         )
-        cells = [end for sheet, _ in problem.sheets for end in (sheet.first, sheet.last)]
+        cells = [
+            end
+            for contribution, _ in problem.contributions
+            for end in (contribution.first, contribution.last)
+        ]
         return torch.stack([by_row(model, v, 1) for v in (*cells, problem.weights)])
 
     def columns(model: Model, *parts: str) -> Tensor:

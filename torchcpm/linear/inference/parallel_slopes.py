@@ -97,7 +97,10 @@ def _scores_and_information(model: Model, tested: list[int]) -> tuple[Tensor, Te
     rank, size = problem.marginal_cdf(), len(tested) + len(model.gamma)
     centred, edges = pad(rank - 0.5, (1, 1)), problem.segments.edges.tolist()
     X = (model.scaling.column_directions() / model.scaling.spread[:, None])[tested] @ problem.Z
-    sheets = [(sheet, sign, *all_derivatives(sheet, point)) for sheet, sign in problem.sheets]
+    contributions = [
+        (contribution, sign, *all_derivatives(contribution, point))
+        for contribution, sign in problem.contributions
+    ]
     weights = X.new_ones(len(problem)) if problem.weights is None else problem.weights
     owner = problem.segments.owner[problem.first]
     members = owner.argsort(stable=True).split(
@@ -112,8 +115,8 @@ def _scores_and_information(model: Model, tested: list[int]) -> tuple[Tensor, Te
         hats = pad(_hats(rank[start : stop - 1]), (1, 1))
         wide = size + len(hats)
         found, joint = X.new_zeros(wide, len(own)), X.new_zeros(wide, wide)
-        for block, (sheet, sign, d, extras) in product(
-            bounded_blocks(len(own), wide, X.device), sheets
+        for block, (contribution, sign, d, extras) in product(
+            bounded_blocks(len(own), wide, X.device), contributions
         ):
             rows = own[block]
             low, high = (
@@ -126,8 +129,8 @@ def _scores_and_information(model: Model, tested: list[int]) -> tuple[Tensor, Te
                     ]
                 )
                 for at, extra in (
-                    (sheet.first[rows], extras.low),
-                    (sheet.last[rows] + 1, extras.high),
+                    (contribution.first[rows], extras.low),
+                    (contribution.last[rows] + 1, extras.high),
                 )
             )
             found[:, block] += sign * (high * d.push_high[rows] - low * d.push_low[rows])

@@ -15,8 +15,7 @@ from torchcpm.inputs.arrays import require_length
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
-from torchcpm.linear.design.parsing import parse_terms
-from torchcpm.linear.design.random_terms import split_random
+from torchcpm.linear.design.parsing import parse_terms, split_random
 from torchcpm.linear.design.sources import Source, from_arrays, from_table
 from torchcpm.linear.design.whitening import DependentColumnsError
 from torchcpm.linear.entry_points import choose_device, fit
@@ -26,10 +25,8 @@ from torchcpm.linear.fitted.predictors import scaled
 from torchcpm.linear.inference.hypotheses import term_columns
 from torchcpm.linear.many.outcomes import Outcomes
 from torchcpm.linear.many.result import ManyFits
-from torchcpm.linear.solver.batch.cells import as_points, find_cells
-from torchcpm.linear.solver.batch.newton import influences, map_points, solve_batch
-from torchcpm.linear.solver.batch.problems import Batch
-from torchcpm.linear.solver.batch.together import batch_size
+from torchcpm.linear.solver.batch.padding import Batch, as_points, find_cells
+from torchcpm.linear.solver.batch.solving import batch_size, influences, map_points, solve_batch
 from torchcpm.linear.solver.problem import Point
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_tolerance

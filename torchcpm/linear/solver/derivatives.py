@@ -40,8 +40,8 @@ def by_block(
         eta, extras = problem.eta(point.gamma, rows), None
         low, high = low - eta, high - eta
         if problem.shapes:
-            below = problem.bends(point.gamma, problem.first[rows], rows)
-            above = problem.bends(point.gamma, problem.last[rows] + 1, rows)
+            below = problem.shape_effects(point.gamma, problem.first[rows], rows)
+            above = problem.shape_effects(point.gamma, problem.last[rows] + 1, rows)
             low, high, gap = low - below, high - above, gap - (above - below)
         if problem.U is not None and problem.edges is not None:
             # The extras take high to be low + gap, even where low stands in for an open end.
@@ -88,7 +88,7 @@ def latent_ends(problem: Problem, point: Point) -> tuple[Tensor, Tensor, Tensor]
     low, high = edges.gather(0, first), edges.gather(0, last + 1)
     gap = torch.where(first == last, pad(gaps, (1, 1)).gather(0, first), high - low)
     eta = problem.eta(gamma)
-    below, above = problem.bends(gamma, first), problem.bends(gamma, last + 1)
+    below, above = problem.shape_effects(gamma, first), problem.shape_effects(gamma, last + 1)
     return low - eta - below, high - eta - above, gap - (above - below)
 
 
@@ -105,7 +105,10 @@ def _log_probabilities(problem: Problem, point: Point) -> Tensor:
 
 
 def row_log_likelihoods(problem: Problem, point: Point) -> Tensor:
-    signed = [sign * _log_probabilities(sheet, point) for sheet, sign in problem.sheets]
+    signed = [
+        sign * _log_probabilities(contribution, point)
+        for contribution, sign in problem.contributions
+    ]
     return sum(signed[1:], signed[0])
 
 

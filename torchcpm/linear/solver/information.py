@@ -131,11 +131,11 @@ class Evaluator:
         excess, coupling, firm, spanning = table[size + 1, 1:-1], table[size + 2, 1:-2], None, []
         if problem.edges is not None:
             excess += problem.segments.idle
-        for sheet, sign in problem.sheets:
-            if sign < 0 and any(each.bridge_rows is not None for each, _ in problem.sheets):
+        for contribution, sign in problem.contributions:
+            if sign < 0 and any(each.bridge_rows is not None for each, _ in problem.contributions):
                 firm = excess.clone(), coupling.clone()
             couplings = []
-            for block, d, extras in by_block(sheet, point, self._scratch, cautious):
+            for block, d, extras in by_block(contribution, point, self._scratch, cautious):
                 if problem.weights is not None:
                     d = RowDerivatives(*(field.mul_(problem.weights[block.rows]) for field in d))
                 if sign < 0:
@@ -147,10 +147,14 @@ class Evaluator:
                 loglik += d.log_prob.sum()
                 if extras is not None:
                     self._add_extras(block, d, extras, score, gram, cautious)
-                self._add_location(sheet, block, d, score, None if rough else gram)
-                couplings.append(d.coupling if sheet.bridge_rows is not None else d.coupling[:0])
-            if (far := sheet.bridge_rows) is not None:
-                spanning.append((sheet.first[far] - 1, sheet.last[far], torch.cat(couplings)[far]))
+                self._add_location(contribution, block, d, score, None if rough else gram)
+                couplings.append(
+                    d.coupling if contribution.bridge_rows is not None else d.coupling[:0]
+                )
+            if (far := contribution.bridge_rows) is not None:
+                spanning.append(
+                    (contribution.first[far] - 1, contribution.last[far], torch.cat(couplings)[far])
+                )
         if problem.penalty is not None:
             score -= problem.penalty @ point.gamma
             gram += problem.penalty
@@ -163,10 +167,15 @@ class Evaluator:
         return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1], firm)
 
     def _add_location(
-        self, sheet: Problem, block: Block, d: RowDerivatives, score: Tensor, gram: Tensor | None
+        self,
+        contribution: Problem,
+        block: Block,
+        d: RowDerivatives,
+        score: Tensor,
+        gram: Tensor | None,
     ) -> None:
-        rows, p = block.rows, len(sheet.Z)
-        Z, (cut_score, excess, coupling) = sheet.Z[:, rows], self._table[self.size :]
+        rows, p = block.rows, len(contribution.Z)
+        Z, (cut_score, excess, coupling) = contribution.Z[:, rows], self._table[self.size :]
         score[:p].addmv_(Z, d.push_low - d.push_high)
         block.add_to_ends(cut_score, d.push_low.neg_(), d.push_high)
         block.add_to_ends(excess, d.excess_low, d.excess_high)
@@ -177,8 +186,8 @@ class Evaluator:
                 torch.mul(Z, d.excess_low + d.excess_high, out=product), Z
             )
         adjacent = d.coupling
-        if sheet.spans_cells:
-            adjacent = adjacent * (sheet.first[rows] == sheet.last[rows])
+        if contribution.spans_cells:
+            adjacent = adjacent * (contribution.first[rows] == contribution.last[rows])
         block.add_to_ends(coupling, adjacent, None)
 
     def _add_extras(

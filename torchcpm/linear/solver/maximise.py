@@ -2,12 +2,11 @@
 
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.lbfgs import lbfgs
-from torchcpm.linear.solver.mixed.maximise import solve_mixed
+from torchcpm.linear.solver.mixed.marginal_likelihood import solve_mixed
 from torchcpm.linear.solver.newton import Report, Solution, newton
 from torchcpm.linear.solver.problem import Problem
-from torchcpm.linear.solver.start import starting_point
+from torchcpm.linear.solver.start import starting_point, warm_start
 from torchcpm.linear.solver.support import find_support
-from torchcpm.linear.solver.warm_start import warm_start
 
 SOLVERS = {"newton": newton, "lbfgs": lbfgs}
 

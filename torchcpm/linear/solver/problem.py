@@ -92,7 +92,7 @@ class Problem:
         return all(each is None for each in optional) and not self.shapes
 
     @cached_property
-    def sheets(self) -> list[tuple["Problem", int]]:
+    def contributions(self) -> list[tuple["Problem", int]]:
         """The log-likelihood is a signed sum: log P(the rows' cells) - log P(their windows)."""
         if self.window is None:
             return [(self, 1)]
@@ -164,7 +164,9 @@ class Problem:
             return None
         return gamma.split(self.sizes)[1 + len(self.shapes)] @ self.U[:, rows]
 
-    def bends(self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)) -> Tensor | float:
+    def shape_effects(
+        self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)
+    ) -> Tensor | float:
         """What the shapes add to eta at one edge of each row."""
         total: Tensor | float = 0.0
         parts = gamma.split(self.sizes)[1 : 1 + len(self.shapes)]

@@ -1,4 +1,4 @@
-"""Newton's method for many fits at once. A fit that it cannot vouch for is left unsolved."""
+"""Newton's method for many fits at once. One that it cannot vouch for goes to the single solver."""
 
 from collections.abc import Callable
 from operator import itemgetter
@@ -10,13 +10,17 @@ from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints, RowDerivatives, row_derivatives
 from torchcpm.linear.solver import policy
-from torchcpm.linear.solver.batch.problems import Batch
+from torchcpm.linear.solver.batch.padding import Batch
+from torchcpm.linear.solver.maximise import solve
+from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.policy import Thresholds
-from torchcpm.linear.solver.problem import Point
+from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.tridiagonal import factor_each
 from torchcpm.links import Link
 
 _MOST_EVALUATIONS = 30
+# The rows of a batch that fit the CPU's cache, and the numbers of one that fill another device.
+_CPU_ROWS, _CPU_NUMBERS, _DEVICE_NUMBERS = 2**16, 2**20, 2**26
 
 
 class Solutions(NamedTuple):
@@ -173,3 +177,27 @@ def map_points(function: Callable[..., Tensor], *points: Point) -> Point:
 
 def _chosen(marks: Tensor, new: Point, old: Point) -> Point:
     return new if marks.all() else map_points(lambda a, b: a.where(marks[:, None], b), new, old)
+
+
+def batch_size(rows: int, columns: int, device: torch.device) -> int:
+    numbers = _CPU_NUMBERS if device.type == "cpu" else _DEVICE_NUMBERS
+    size = numbers // ((rows + columns) * (columns + 3))
+    return max(1, min(size, _CPU_ROWS // rows) if device.type == "cpu" else size)
+
+
+def solve_all(problems: list[Problem]) -> list[Solution]:
+    """The problems may differ in their predictors and weights, but not in their outcomes."""
+    if len(problems) < 2:
+        return [solve(each) for each in problems]
+    lead = problems[0]
+    unusual = lead.penalty, lead.bridge_rows, lead.optional_cells
+    if not lead.is_plain or any(each is not None for each in unusual):
+        return [solve(each) for each in problems]
+    found = solve_batch(Batch.of(problems), lead.link)
+    solved, logliks = found.solved.tolist(), found.loglik.tolist()
+    return [
+        Solution(map_points(itemgetter(i), found.point), logliks[i], 0, found.schur[i])
+        if solved[i]
+        else solve(problem)
+        for i, problem in enumerate(problems)
+    ]

@@ -1,6 +1,8 @@
-"""Adaptive Gauss-Hermite quadrature over one factor's groups, with Louis's information."""
+"""Integrate the random effects out, by adaptive Gauss-Hermite quadrature or Laplace's method."""
 
 import math
+from dataclasses import fields
+from typing import Any
 
 import numpy as np
 import torch
@@ -8,11 +10,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import spans, uses_shortcuts
-from torchcpm.linear.solver.mixed.complete import CompleteData
-from torchcpm.linear.solver.mixed.curvature import Curvature
-from torchcpm.linear.solver.mixed.information import Marginal
-from torchcpm.linear.solver.mixed.modes import Joint
+from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.solver.mixed.factorisation import PosteriorPrecision
+from torchcpm.linear.solver.mixed.louis import CompleteData, MarginalInformation
+from torchcpm.linear.solver.mixed.posterior import JointDensity
 from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.random_effects import RandomEffects
 
 _NEGLIGIBLE = 1e-30
 # Nodes that chase a lumpy posterior may never settle, so after this many points they stay put.
@@ -29,7 +32,7 @@ def grid(nodes: int, d: int, device: torch.device) -> tuple[Tensor, Tensor]:
     return points, logs.sum(1)
 
 
-def around(mode: Tensor, curvature: Curvature, points: Tensor) -> Tensor:
+def around(mode: Tensor, curvature: PosteriorPrecision, points: Tensor) -> Tensor:
     """Each group's own version of the points: (nodes, G d)."""
     return mode + torch.einsum("gji,qj->qgi", curvature.inverse, points).flatten(1)
 
@@ -41,7 +44,7 @@ class Quadrature:
         assert problem.random is not None
         self.problem, self.factor, self.mode = problem, problem.random.factors[0], mode
         self._calls = 0
-        self._curvature: Curvature | None = None
+        self._curvature: PosteriorPrecision | None = None
         points, logs = grid(nodes, len(self.factor.columns), problem.Z.device)
         together = (2**16 if uses_shortcuts(points.device) else 2**21) // len(problem)
         chunks = len(spans(len(points), together))
@@ -52,9 +55,9 @@ class Quadrature:
             pad(logs, (0, spare), value=-math.inf),
         )
 
-    def __call__(self, point: Point, cautious: bool = False) -> Marginal:
+    def __call__(self, point: Point, cautious: bool = False) -> MarginalInformation:
         problem, codes, groups = self.problem, self.factor.codes, self.factor.groups
-        joint = Joint(problem, point)
+        joint = JointDensity(problem, point)
         self._calls += 1
         following = self._calls <= _FOLLOWING_CALLS or self._curvature is None
         mode, curvature = joint.mode(self.mode, 1e-6) if following else (self.mode, self._curvature)
@@ -104,3 +107,74 @@ class Quadrature:
 
         found.missing = None if cautious else missing
         return found
+
+
+class Laplace:
+    """Laplace's approximation, and quadrature with too few nodes to count them as fixed.
+
+    Here the movement of the modes and their curvature matters, so autograd takes the derivatives.
+    """
+
+    def __init__(self, problem: Problem, nodes: int, mode: Tensor | None = None) -> None:
+        problem = _ordinary(problem)
+        assert problem.random is not None
+        self.problem, self.mode, self._data = problem, mode, CompleteData(problem, 1)
+        factors = problem.random.factors
+        self._grid = None if nodes == 1 else grid(nodes, len(factors[0].columns), problem.Z.device)
+        # At theta = 0 the modes are 0 too, and theta would have no complete-data information.
+        groups = [f.groups / 4 for f in factors for _ in range(f.entries.shape[1])]
+        fixed = sum(problem.sizes) - len(groups)
+        self._floor = pad(problem.Z.new_tensor(groups), (fixed, 0))
+
+    def __call__(self, point: Point, cautious: bool = False) -> MarginalInformation:
+        point = _ordinary(point)
+        mode, curvature = JointDensity(self.problem, point).mode(self.mode)
+        found, size = self._data.information(point, [(mode[None], 1.0)], cautious), len(point.gamma)
+        with torch.enable_grad():
+            move = mode.new_zeros(size + self.problem.cells - 1).requires_grad_()
+            (values, gaps), shift = point.cutpoints, move[size:]
+            moved = Point(point.gamma + move[:size], Cutpoints(values + shift, gaps + shift.diff()))
+            total, complete = self._log_likelihoods(
+                JointDensity(self.problem, moved), mode, curvature
+            )
+            (slope,) = torch.autograd.grad(total - complete, move, create_graph=True)
+        found.objective += float(total.detach())
+        found.score += slope[:size].detach()
+        found.border[-1] += slope[size:].detach()
+        found.gram += self._floor.diag()
+        if math.isfinite(found.objective):
+            self.mode = mode
+
+        def missing(v: Tensor) -> Tensor:
+            (product,) = torch.autograd.grad(slope, move, v, retain_graph=True)
+            return product + pad(self._floor * v[:size], (0, len(v) - size))
+
+        found.missing = None if cautious else missing
+        return found
+
+    def _log_likelihoods(
+        self, joint: JointDensity, mode: Tensor, fixed: PosteriorPrecision
+    ) -> tuple[Tensor, Tensor]:
+        """The marginal one, and that of the rows with xi held at the mode."""
+        terms = joint.terms(mode)
+        complete = terms[0].sum()
+        # Each step with the fixed curvature makes one more of the mode's derivatives exact.
+        for _ in range(2):
+            mode = mode + fixed.solve(joint.gradient(mode, terms[1]))
+            terms = joint.terms(mode)
+        curvature, heights = joint.curvature(terms[2]), joint.heights(mode, terms[0])
+        if self._grid is not None:
+            points, logs = self._grid
+            each = [joint.heights(xi, joint.terms(xi)[0]) for xi in around(mode, curvature, points)]
+            heights = (torch.stack(each) + logs[:, None]).logsumexp(0)
+        return heights.sum() - curvature.half_log_determinant, complete
+
+
+def _ordinary(value: Any) -> Any:
+    """Autograd refuses tensors that were made in the caller's inference mode."""
+    if isinstance(value, Problem | RandomEffects):
+        return type(value)(**{f.name: _ordinary(getattr(value, f.name)) for f in fields(value)})
+    if isinstance(value, tuple):
+        parts = map(_ordinary, value)
+        return type(value)(*parts) if hasattr(value, "_fields") else tuple(parts)
+    return value.clone() if isinstance(value, Tensor) and value.is_inference() else value

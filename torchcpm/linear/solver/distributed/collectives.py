@@ -1,8 +1,10 @@
-"""The collectives that a fit needs. NCCL and gloo both have all of them."""
+"""What the processes exchange, by collectives that NCCL and gloo both have."""
 
 import json
 import os
 from collections.abc import Callable
+from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, TypeVar
 
 import torch
@@ -26,7 +28,7 @@ def local_device(kind: torch.device | str) -> torch.device:
     return torch.device(device.type, module.current_device() or local_rank % module.device_count())
 
 
-class Team:
+class Collectives:
     """The default process group. Tensors come back on the device that they were sent from."""
 
     def __init__(self, inputs: torch.device | None = None) -> None:
@@ -76,7 +78,7 @@ class Team:
         dist.all_to_all_single(received, values.to(self._wire).contiguous(), receiving, sending)
         return received.to(values.device)
 
-    def share(self, note: Any) -> list[Any]:
+    def gather_json(self, note: Any) -> list[Any]:
         """Every process's plain data, which travels as JSON."""
         own = torch.frombuffer(bytearray(json.dumps(note, default=str).encode()), dtype=torch.uint8)
         lengths = self.gather(torch.tensor([len(own)], device="cpu"))[:, 0].tolist()
@@ -92,7 +94,71 @@ class Team:
             result = work()
         except Exception as error:
             failure = error
-        for rank, message in enumerate(self.share(failure and (str(failure) or repr(failure)))):
+        for rank, message in enumerate(
+            self.gather_json(failure and (str(failure) or repr(failure)))
+        ):
             if message is not None:
                 raise ValueError(f"process {rank}: {message}") from failure
         return result
+
+
+@dataclass(frozen=True)
+class LocalCutpoints:
+    """``spans`` has each process's first and last cutpoint. Neighbours share one or two.
+
+    A process's cells run from the one below its first cutpoint to the one above its last.
+    """
+
+    processes: Collectives
+    spans: list[list[int]]
+    device: torch.device
+
+    @property
+    def first(self) -> int:
+        return self.spans[self.processes.rank][0]
+
+    @property
+    def size(self) -> int:
+        return self.spans[self.processes.rank][1] - self.first + 1
+
+    @property
+    def count(self) -> int:
+        """All the cutpoints, K - 1."""
+        return self.spans[-1][1] + 1
+
+    @property
+    def borrowed(self) -> int:
+        """How many of the first cutpoints an earlier process has too."""
+        return self.spans[self.processes.rank - 1][1] + 1 - self.first if self.processes.rank else 0
+
+    @cached_property
+    def boundaries(self) -> Tensor:
+        """The cutpoints that any process may share: the two at each end of each run."""
+        ends = {j for a, b in self.spans for j in (a, a + 1, b - 1, b) if a <= j <= b}
+        return torch.tensor(sorted(ends), device=self.device)
+
+    def own_part(self, chosen: Tensor) -> tuple[slice, Tensor]:
+        """Which of some increasing cutpoints are this process's, and where in it."""
+        start, stop = torch.searchsorted(
+            chosen, chosen.new_tensor([self.first, self.first + self.size])
+        ).tolist()
+        return slice(start, stop), chosen[start:stop] - self.first
+
+    def summed(self, values: Tensor) -> Tensor:
+        """Values (..., size) with every process's share added at the boundaries."""
+        part, places = self.own_part(self.boundaries)
+        shared = pad(values[..., places], (part.start, len(self.boundaries) - part.stop))
+        return values.index_copy(-1, places, self.processes.total(shared)[..., part])
+
+    def owned(self, values: Tensor) -> Tensor:
+        """Values (..., size) with zero at the borrowed cutpoints, so that each counts once."""
+        return pad(values[..., self.borrowed :], (self.borrowed, 0))
+
+    def running(self, values: Tensor) -> tuple[Tensor, Tensor]:
+        """Cumulative sums over all cutpoints up to each of these, and the grand total.
+
+        The first process to have a cutpoint speaks for it.
+        """
+        own = self.owned(values).cumsum(0)
+        totals = self.processes.gather(own[-1:])[:, 0]
+        return self.summed(self.owned(own + totals[: self.processes.rank].sum())), totals.sum()

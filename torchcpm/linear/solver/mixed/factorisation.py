@@ -1,4 +1,4 @@
-"""The curvature I + A' W A of the random effects' log density, factored.
+"""The precision I + A' W A of the random effects' posterior, factored.
 
 The largest factor's part is block diagonal, and is eliminated first. What is left is dense within
 each independent unit: a top group if the factors are nested, and otherwise all the rows.
@@ -12,7 +12,7 @@ from torch import Tensor
 from torchcpm.linear.solver.random_effects import Layout
 
 
-class Curvature(NamedTuple):
+class PosteriorPrecision(NamedTuple):
     """Its Cholesky factor, in parts.
 
     Attributes:
@@ -27,7 +27,9 @@ class Curvature(NamedTuple):
     root: Tensor
 
     @classmethod
-    def factor(cls, layout: Layout, d: int, A: Tensor, places: Tensor, W: Tensor) -> "Curvature":
+    def factor(
+        cls, layout: Layout, d: int, A: Tensor, places: Tensor, W: Tensor
+    ) -> "PosteriorPrecision":
         """``A`` and ``places`` are the rows' loadings, of which the first d are that factor's."""
         units, width, first = layout.units, layout.width, len(layout.homes)
         own, slots = places[:d], layout.slots[places[d:] - first]

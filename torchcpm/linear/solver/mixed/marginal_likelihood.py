@@ -5,8 +5,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
-from torchcpm.linear.solver.mixed.laplace import Laplace
-from torchcpm.linear.solver.mixed.quadrature import Quadrature
+from torchcpm.linear.solver.mixed.integration import Laplace, Quadrature
 from torchcpm.linear.solver.newton import Objective, Report, Solution, iterate
 from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
