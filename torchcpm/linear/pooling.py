@@ -7,7 +7,7 @@ import pandas as pd
 from scipy.special import stdtr, stdtrit
 
 from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.inference.intervals import critical_value
+from torchcpm.linear.intervals import critical_value
 from torchcpm.links import link_key
 
 

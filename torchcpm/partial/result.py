@@ -5,7 +5,7 @@ from typing import Any
 import pandas as pd
 from torch import Tensor
 
-from torchcpm.linear.inference.intervals import as_ratios, wald_table
+from torchcpm.linear.intervals import as_ratios, wald_table
 from torchcpm.links import Link, get_link, link_state
 from torchcpm.pickling import Versioned
 

@@ -14,7 +14,7 @@ from torchcpm.linear import Fit
 from torchcpm.linear.inference import queries, typical
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import Curves
-from torchcpm.linear.inference.intervals import meaning_of
+from torchcpm.linear.intervals import meaning_of
 from torchcpm.plots.drawing import axes, outcome_name, plain, shade
 
 

@@ -9,9 +9,10 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, quantiles, queries
+from torchcpm.linear.inference import quantiles, queries
 from torchcpm.linear.inference.answers import Columns
 from torchcpm.linear.inference.contrasts import Quantity, difference_columns, quantile_difference
 from torchcpm.linear.inference.curves import EVERY, Curves

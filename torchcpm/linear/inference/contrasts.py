@@ -7,8 +7,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import differences, intervals, means, queries, typical
+from torchcpm.linear.inference import differences, means, queries, typical
 from torchcpm.linear.inference.answers import Columns
 from torchcpm.linear.inference.differences import Difference, joint_covariances, logged
 from torchcpm.linear.inference.hypotheses import chi_square_table, quadratic_form

@@ -11,7 +11,7 @@ from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
 from torchcpm.linear.inference import contrasts, typical
-from torchcpm.linear.inference.intervals import as_ratios
+from torchcpm.linear.intervals import as_ratios
 
 _COLUMNS = ["predictor", "from", "to", "measure", "estimate", "lower", "upper", "p", "held"]
 

@@ -5,7 +5,7 @@ from torchcpm.linear.fitted.faults import thin_columns, thin_strata
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.hypotheses import everything, lr_statistic, wald_statistic
-from torchcpm.linear.inference.intervals import joint_p
+from torchcpm.linear.intervals import joint_p
 
 FEW_LEVELS = 12
 

@@ -11,8 +11,9 @@ from torch.nn.functional import pad
 
 from torchcpm.inputs.arrays import as_finite_vector
 from torchcpm.inputs.messages import listed
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.differences import covariance_of
 from torchcpm.linear.inference.probabilities import at_origin, index_at
 from torchcpm.linear.inference.queries import outcome_values

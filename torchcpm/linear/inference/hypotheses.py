@@ -13,7 +13,6 @@ from torch.nn.functional import pad
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.parts import Part
-from torchcpm.linear.inference.intervals import critical_value, joint_p
 from torchcpm.linear.inference.nesting import (
     Null,
     adds_variance,
@@ -23,6 +22,7 @@ from torchcpm.linear.inference.nesting import (
 )
 from torchcpm.linear.inference.variance_tests import boundary_p, each_variance
 from torchcpm.linear.inference.variances import require_random
+from torchcpm.linear.intervals import critical_value, joint_p
 
 _CLUSTERS_PER_DF = 5
 

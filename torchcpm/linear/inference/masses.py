@@ -5,8 +5,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.differences import joint_covariances

@@ -14,10 +14,11 @@ from torchcpm.backend import spans
 from torchcpm.distributions.blocks import map_smooth
 from torchcpm.distributions.panels import panel_width
 from torchcpm.inputs.messages import warn
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.covariance import ModelBased
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings

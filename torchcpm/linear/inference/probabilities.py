@@ -10,8 +10,9 @@ from torch import Tensor
 
 from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import listed, warn
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.answers import Columns, by_stratum, curves_of
 from torchcpm.linear.inference.curves import Curves
 from torchcpm.linear.inference.queries import Settings, outcome_values

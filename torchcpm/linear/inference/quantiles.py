@@ -9,10 +9,11 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import listed, warn
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.baselines import Baseline
 from torchcpm.linear.fitted.covariance import Covariance
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.answers import Columns, by_stratum
 from torchcpm.linear.inference.curves import EVERY, Curves
 from torchcpm.linear.inference.queries import Settings

@@ -10,9 +10,9 @@ from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.inference import variance_tests, variances
 from torchcpm.linear.inference.facts import FEW_LEVELS, facts_of, p_value
-from torchcpm.linear.inference.intervals import meaning_of, wald_table
 from torchcpm.linear.inference.probabilities import transformation
 from torchcpm.linear.inference.report import Block, Summary
+from torchcpm.linear.intervals import meaning_of, wald_table
 
 _HEADINGS = {
     "nominal": "Nominal effects: a positive estimate means more outcomes above that level.",

@@ -9,8 +9,9 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcpm.linear import intervals
 from torchcpm.linear.fitted.model import Model
-from torchcpm.linear.inference import intervals, queries
+from torchcpm.linear.inference import queries
 from torchcpm.linear.inference.random_rows import shift_of
 from torchcpm.links import link_key
 

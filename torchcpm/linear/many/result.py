@@ -8,7 +8,7 @@ import torch
 from scipy.special import chdtrc
 from torch import Tensor
 
-from torchcpm.linear.inference.intervals import wald_table
+from torchcpm.linear.intervals import wald_table
 from torchcpm.pickling import Versioned
 
 
