@@ -9,7 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcpm.io.csv_writer import csv_text
-from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.file import TableFile
+from torchcpm.io.reader.options import ReadOptions
 
 TABLE = pd.DataFrame(
     {

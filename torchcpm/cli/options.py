@@ -11,7 +11,8 @@ import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
 from torchcpm.io.atomic import is_stream, require_writable
-from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.file import TableFile
+from torchcpm.io.reader.options import ReadOptions
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 
 

@@ -20,7 +20,9 @@ from torchcpm.inputs.messages import warn
 from torchcpm.io import archive
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream
-from torchcpm.io.reader.file import TableFile, content_of, is_tied
+from torchcpm.io.reader.file import TableFile
+from torchcpm.io.reader.options import is_tied
+from torchcpm.io.reader.source import content_of
 from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import Fit, load
 from torchcpm.outcomes import label_codes, nearest_labels

@@ -14,6 +14,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.io.atomic import replacing
+from torchcpm.io.limits import most_bytes, require_size
 
 _DOCUMENT = "content.json"
 _DAMAGE = (ValueError, TypeError, LookupError, AttributeError, RuntimeError, EOFError, zlib.error)
@@ -33,6 +34,8 @@ def read(path: str | os.PathLike[str], kind: str, version: int, device: torch.de
     with open(path, "rb") as stream:
         with damage_reported(path):
             archive = zipfile.ZipFile(stream)
+        _require_within_limit(archive, path)
+        with damage_reported(path):
             document = json.loads(archive.read(_DOCUMENT))
             found = document["format"], int(document["version"])
         if found[0] != kind:
@@ -50,9 +53,13 @@ def read(path: str | os.PathLike[str], kind: str, version: int, device: torch.de
 
 def kind_of(path: str | os.PathLike[str]) -> str | None:
     """None for a zip file of another sort, such as a checkpoint."""
-    with damage_reported(path), zipfile.ZipFile(path) as archive:
-        ours = _DOCUMENT in archive.namelist()
-        return str(json.loads(archive.read(_DOCUMENT))["format"]) if ours else None
+    with damage_reported(path):
+        archive = zipfile.ZipFile(path)
+    with archive:
+        _require_within_limit(archive, path)
+        with damage_reported(path):
+            ours = _DOCUMENT in archive.namelist()
+            return str(json.loads(archive.read(_DOCUMENT))["format"]) if ours else None
 
 
 def can_hold(value: Any) -> bool:
@@ -72,6 +79,13 @@ def damage_reported(path: str | os.PathLike[str]) -> Iterator[None]:
             f"{path} is not a torchcpm model file, or is truncated or damaged ({error}). "
             "Save the model again, or use another copy."
         ) from None
+
+
+def _require_within_limit(archive: zipfile.ZipFile, path: str | os.PathLike[str]) -> None:
+    """Models are saved without compression, so only what compression adds is limited."""
+    packed = os.path.getsize(path)
+    size = sum(each.file_size for each in archive.infolist())
+    require_size(size, max(packed, most_bytes(packed)), f"{path}: unpacked, it is")
 
 
 def _encode(value: Any, arrays: list[np.ndarray]) -> Any:

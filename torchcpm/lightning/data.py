@@ -15,9 +15,9 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchcpm.inputs.arrays import as_finite_vector, as_weights
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
-from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
-from torchcpm.io.reader.reading import missing_codes
+from torchcpm.io.reader.options import ReadOptions
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
 from torchcpm.tabular.encoder import TableEncoder
 from torchcpm.tabular.features import Features
@@ -117,19 +117,20 @@ class TableDataModule(lightning.LightningDataModule):
         self.weights, self.offset, self.cluster = weights, offset, cluster
         self.fractions = validation_fraction, test_fraction
         self.batch_size, self.seed = int(batch_size), int(seed)
-        self.limit, self.flag, self.reading = limit, flag, dict[str, Any]()
+        self.limit, self.flag = limit, flag
+        self.reading: dict[str, Any] = {}
         self.read_options = ReadOptions(
-            delimiter,
-            decimal,
-            encoding,
-            header_row,
-            sheet,
-            missing_codes(missing),
-            tuple(not_missing or ()),
-            tuple(skip_rows or ()),
-            row_names,
-            value_labels,
-            tuple(keep_rows or ()),
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+            header_row=header_row,
+            sheet=sheet,
+            missing=missing,
+            not_missing=not_missing,
+            skip_rows=skip_rows,
+            keep_rows=keep_rows,
+            row_names=row_names,
+            value_labels=value_labels,
         )
         self.splits: dict[str, TableRows] = {}
         self.encoder: TableEncoder | Features | None = None

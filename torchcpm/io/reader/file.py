@@ -1,56 +1,26 @@
 """A file's table. Rows are labelled with their lines, so that any later error can name them."""
 
 import csv
-import os
 import re
-import sys
 from collections import defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import pandas as pd
 import pyarrow as pa
 
 from torchcpm.inputs.messages import listed, warn
+from torchcpm.io.limits import require_cells
 from torchcpm.io.reader import cells, extra_rows, formats
 from torchcpm.io.reader.body import Body
 from torchcpm.io.reader.header import Header
 from torchcpm.io.reader.numbers import find_decimal
+from torchcpm.io.reader.options import ReadOptions, is_tied
+from torchcpm.io.reader.source import ZIP, content_of, name_of, unpacked
 from torchcpm.io.reader.text import as_utf8, delimited, first_lines
 
 Labels = Mapping[str, Sequence[Any]]
-
-
-@dataclass(frozen=True)
-class ReadOptions:
-    """Each is detected when None; see :func:`~torchcpm.read_table`."""
-
-    delimiter: str | None = None
-    decimal: str | None = None
-    encoding: str | None = None
-    header_row: int | None = None
-    sheet: str | None = None
-    missing: tuple[str, ...] = ()
-    not_missing: tuple[str, ...] = ()
-    skip_rows: tuple[int, ...] = ()
-    row_names: bool | None = None
-    value_labels: bool = True
-    keep_rows: tuple[int, ...] = ()
-
-
-def is_tied(code: str) -> bool:
-    return bool(re.fullmatch(r"\w[^=]*=.+", code))
-
-
-def content_of(source: Any) -> bytes:
-    """All the bytes of a path, an open file, or ``-`` for standard input."""
-    if isinstance(source, str | os.PathLike) and source != "-":
-        return Path(source).expanduser().read_bytes()
-    content = (sys.stdin.buffer if source == "-" else source).read()
-    return content.encode() if isinstance(content, str) else bytes(content)
 
 
 class TableFile:
@@ -63,20 +33,15 @@ class TableFile:
         wanted: Collection[str] = (),
         content: bytes | None = None,
     ) -> None:
-        self.path, self.options = (
-            getattr(path, "name", "the file") if hasattr(path, "read") else path,
-            options or ReadOptions(),
-        )
-        options, content = self.options, content_of(path) if content is None else content
+        self.path = name_of(path)
+        self.options = options = options or ReadOptions()
         with self._errors_named():
-            if options.decimal not in (None, ".", ","):
-                raise ValueError(f"--decimal {options.decimal} is unknown. Use '.' or ','.")
-            content = formats.unpacked(content)
+            content = unpacked(content_of(path) if content is None else content)
             self._typed = formats.typed_table(content, options.encoding)
             if self._typed is not None:
                 self.columns = list(self._typed[0].columns)
                 return
-            self._is_sheet = content.startswith(b"PK\x03\x04")
+            self._is_sheet = content.startswith(ZIP)
             if self._is_sheet:
                 self._text, self._delimiter = formats.sheet_as_text(content, options.sheet), "\t"
             else:
@@ -152,6 +117,7 @@ class TableFile:
             i for i, name in enumerate(header.names) if name and (name in names or name in kept)
         ]
         first = next(i for i, name in enumerate(header.names) if name)
+        require_cells(self._text.count(b"\n"), len(asked))
         body = Body(self._text, self._delimiter, header, sorted({0, first, *asked}))
         self._note(header.note)
         self._note_left_out(extra_rows.leave_out(body, options.skip_rows, options.keep_rows))
@@ -265,6 +231,10 @@ class TableFile:
             raise ValueError(
                 f"{self.path}: reading it needs a package: pip install {needed}"
             ) from error
+        except MemoryError:
+            raise ValueError(
+                f"{self.path}: there is too little free memory to read it. Use a smaller file."
+            ) from None
         except (ValueError, csv.Error, pa.ArrowException) as error:
             raise ValueError(f"{self.path}: {error}") from error
 

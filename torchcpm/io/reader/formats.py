@@ -1,16 +1,12 @@
 """Tell a file's format from its first bytes, and open all but delimited text."""
 
-import bz2
 import csv
-import gzip
 import io
-import lzma
 import re
 import tempfile
 import unicodedata
 import zipfile
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -21,49 +17,10 @@ from pyarrow import feather, ipc, parquet
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.reader.numbers import NATIVE
+from torchcpm.io.reader.source import damage_named
 
 # A table, and the labels of each labelled column's values.
 Typed = tuple[pd.DataFrame, dict[str, dict[Any, str]]]
-
-_COMPRESSED = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
-_REFUSED = {
-    b"\xd0\xcf\x11\xe0": "an old or encrypted Excel file",
-    b"RDX": "an R workspace",
-    b"X\n\0\0\0": "an R object",
-    b"%PDF": "a PDF document",
-    b"SQLite format": "an SQLite database",
-    b"\x89HDF": "an HDF5 or MATLAB file",
-    b"\x80\x04\x95": "a pickle",
-    b"\x80\x05\x95": "a pickle",
-    b"7z\xbc\xaf": "a 7z archive",
-    b"\x28\xb5\x2f\xfd": "compressed by zstd",
-}
-
-
-def unpacked(content: bytes) -> bytes:
-    """What is inside any compression, or inside a zip file of one table."""
-    start = content[:3] + b"9" + content[4:7] if content.startswith(b"BZh") else content[:7]
-    for mark, module in _COMPRESSED.items():
-        if start.startswith(mark):
-            with _damage_named(f"a {module.__name__} file"):
-                content = module.decompress(content)
-    if content.startswith(b"PK\x03\x04"):
-        with _damage_named("an xlsx workbook or a zip file"):
-            archive = zipfile.ZipFile(io.BytesIO(content))
-        files = [
-            n
-            for n in archive.namelist()
-            if not n.endswith("/") and not n.startswith(("__MACOSX", "."))
-        ]
-        if "[Content_Types].xml" not in files:
-            if len(files) != 1:
-                raise ValueError(f"it is a zip file of {listed(files)}. Unpack the one to read.")
-            with _damage_named("a zip file"):
-                content = archive.read(files[0])
-    for mark, kind in _REFUSED.items():
-        if content.startswith(mark):
-            raise ValueError(f"it is {kind}, which is not read. Save it as CSV, xlsx or Parquet.")
-    return content
 
 
 def typed_table(content: bytes, encoding: str | None) -> Typed | None:
@@ -90,7 +47,7 @@ def typed_table(content: bytes, encoding: str | None) -> Typed | None:
     }
     for kind, (is_so, read) in readers.items():
         if is_so:
-            with _damage_named(kind):
+            with damage_named(kind):
                 table, labels = read(content, encoding)
             table = table.reset_index(drop=not any(table.index.names))
             return table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels
@@ -101,7 +58,7 @@ def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
     """A workbook's sheet as tab-separated text, with a line for each of its rows."""
     import openpyxl
 
-    with _damage_named("an xlsx workbook"):
+    with damage_named("an xlsx workbook"):
         book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
     filled = [
         page.title for page in book.worksheets if any(c is not None for r in page.values for c in r)
@@ -131,16 +88,6 @@ def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
         ):
             warn("Some formulas in the workbook were never computed, so they count as missing.")
     return unicodedata.normalize("NFC", text.getvalue()).encode()
-
-
-@contextmanager
-def _damage_named(kind: str) -> Iterator[None]:
-    try:
-        yield
-    except (ImportError, MemoryError):
-        raise
-    except Exception as error:  # Each library passes on whatever its own parts raise.
-        raise ValueError(f"it is damaged, or not {kind} ({error}). Save it again.") from None
 
 
 def _arrow(read: Callable[[Any], Any]) -> Callable[[bytes, str | None], Typed]:

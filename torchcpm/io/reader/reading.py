@@ -1,14 +1,14 @@
 """The public door to the reader."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from torchcpm.io import columns as cols
-from torchcpm.io.reader.file import ReadOptions, TableFile
+from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
+from torchcpm.io.reader.options import ReadOptions, as_texts
 
 
 def read_table(
@@ -57,24 +57,28 @@ def read_table(
     """
     if (outcome is None) != (limit is None and flag is None):
         raise ValueError("outcome names the column that limit or flag describes. Pass both.")
+    for name, value in {"outcome": outcome, "flag": flag}.items():
+        if not isinstance(value, str | None):
+            raise ValueError(f"{name} is {value!r}. Pass the name of one column.")
     options = ReadOptions(
-        delimiter,
-        decimal,
-        encoding,
-        header_row,
-        sheet,
-        missing_codes(missing),
-        _texts(not_missing),
-        tuple(skip_rows),
-        row_names,
-        value_labels,
-        tuple(keep_rows),
+        delimiter=delimiter,
+        decimal=decimal,
+        encoding=encoding,
+        header_row=header_row,
+        sheet=sheet,
+        missing=missing,
+        not_missing=not_missing,
+        skip_rows=skip_rows,
+        keep_rows=keep_rows,
+        row_names=row_names,
+        value_labels=value_labels,
     )
-    asked = [*_texts(columns or ()), *_texts(categorical), *([outcome] if outcome else [])]
+    categorical = as_texts(categorical)
+    asked = [*as_texts(columns), *categorical, *as_texts(outcome)]
     file = TableFile(source, options, asked)
     helpers = limit_columns(file, limit, flag)
     table = file.table(
-        {name: [] for name in _texts(categorical)}, None if columns is None else [*asked, *helpers]
+        {name: [] for name in categorical}, None if columns is None else [*asked, *helpers]
     )
     cols.require_columns(table, [*asked, *helpers], str(file.path))
     if outcome is not None:
@@ -88,13 +92,3 @@ def read_table(
 def limit_columns(file: TableFile, limit: str | float | None, flag: str | None) -> list[str]:
     names = [limit] if isinstance(limit, str) else []
     return names if flag is None else [*names, flag_column(flag, file.columns)]
-
-
-def missing_codes(missing: Any) -> tuple[str, ...]:
-    if isinstance(missing, Mapping):
-        return tuple(f"{name}={code}" for name, codes in missing.items() for code in _texts(codes))
-    return _texts(() if missing is None else missing)
-
-
-def _texts(values: Any) -> tuple[str, ...]:
-    return tuple(map(str, [values] if np.ndim(values) == 0 else values))

@@ -76,8 +76,11 @@ def delimited(
     if hint := re.match(rb'"?sep=(.)"?(?=\n)', text):
         delimiter, text = delimiter or hint[1].decode(), text[hint.end() :]
     delimiter = delimiter or _find_delimiter(text[:_SAMPLE_BYTES], header_row, wanted)
-    if len(delimiter) != 1:
-        raise ValueError(f"--delimiter {delimiter} is not one character. Try ',', ';' or tab.")
+    if len(delimiter) != 1 or delimiter in '"\n\r\0':
+        raise ValueError(
+            f"--delimiter {delimiter!r} is not one character that can part cells. "
+            "Try ',', ';' or tab."
+        )
     if not delimiter.isascii():
         text, delimiter = text.replace(delimiter.encode(), b"\x1e"), "\x1e"
     return _unpadded(text, delimiter), delimiter
