@@ -11,6 +11,8 @@ import torchcpm
 from tests.linear.wider_models import study
 from tests.support import close
 from torchcpm import metrics
+from torchcpm.inputs.arrays import as_cells
+from torchcpm.io.columns import as_frame
 from torchcpm.lightning import TableDataModule
 from torchcpm.sklearn import CPMClassifier, CPMRegressor, DeepCPMRegressor
 
@@ -99,3 +101,10 @@ def test_each_entry_point(use):
 
 def test_an_enum_names_the_levels_and_a_lazy_frame_is_collected():
     assert torchcpm.fit_formula("grade ~ x", POLARS.lazy()).labels == GRADES
+
+
+@pytest.mark.parametrize("make", [pl.DataFrame, pa.table, dict])
+def test_long_ids_with_a_gap_stay_apart(make):
+    ids = [2**60 + 1, None, 2**60 + 2]
+    column = as_frame(make({"id": ids}), "data")["id"]
+    assert column.dropna().tolist() == ids[::2] == as_cells(column)[::2].tolist()

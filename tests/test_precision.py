@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from torchcpm.inputs.precision import aligned, is_among, positions, was_float32
+from torchcpm.io import columns as cols
 
 DECIMALS = st.lists(st.integers(-999_999, 999_999), min_size=1, max_size=20, unique=True).flatmap(
     lambda digits: st.integers(1, 5).map(lambda places: np.array(digits) / 10**places)
@@ -59,3 +60,22 @@ def test_the_coarser_float_is_the_common_dtype():
         torch.float32,
         torch.float64,
     ]
+
+
+@given(values=DECIMALS)
+def test_decimals_come_back_from_float32(values):
+    for stored in ("float64", "float32", "widened"):
+        column = pd.Series(np.append(STORAGE[stored](values), np.nan))
+        assert cols.as_numbers(column).dropna().tolist() == values.tolist()
+        assert cols.as_labels(column).equals(cols.as_labels(pd.Series([*values, None])))
+
+
+def test_a_float32_that_was_no_short_decimal_is_widened_exactly():
+    values = np.random.default_rng(0).normal(size=50).astype(np.float32)
+    assert cols.as_numbers(pd.Series(values)).tolist() == values.tolist()
+
+
+def test_a_number_takes_the_spelling_of_a_known_label():
+    known = ["0.10000000149011612", "02", str(1 / 3), "7", "7.0"]
+    column = pd.Series([0.1, 2, 1 / 3, 7, 8], dtype="float32")
+    assert cols.as_labels(column, known).tolist() == [*known[:4], "8"]

@@ -7,9 +7,12 @@ from dataclasses import fields
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
+from torchcpm.inputs.precision import float32_decimals
+from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream, require_writable
 from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.options import ReadOptions
@@ -49,18 +52,30 @@ def model_table(
     marked = [*(name for part in parts for name in part.marked_categorical), options.cluster]
     used = columns_read([factor for part in parts for factor in part.factors], file.columns, ())
     used += [*others, options.weights, options.offset]
-    return file.table({**{name: [] for name in marked}, **labels}, used)
+    table = file.table({**{name: [] for name in marked}, **labels}, used)
+    for i, (_, column) in enumerate(list(table.items())):
+        # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
+        if column.dtype.kind == "f":
+            decimals = float32_decimals(column.to_numpy(float, na_value=np.nan))
+            if decimals is not None:
+                table.isetitem(i, decimals)
+    return table
 
 
-def bound(text: str, order: list[str] | None, flag: str = "--bounds", other: str = "") -> Any:
-    if order and text in order:
-        return text
+def bound(text: str, order: list[Any] | None, flag: str = "--bounds", other: str = "") -> Any:
+    if order and (label := category_named(text, order)) is not None:
+        return label
     if text.lower() in ("none", "na", "null"):
         return None
-    try:
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-    except ValueError:
-        raise ValueError(f"{flag}: {text!r} is not {other}a number. Use one, or 'none'.") from None
+    if (number := cols.as_number(text)) is None:
+        raise ValueError(f"{flag}: {text!r} is not {other}a number. Use one, or 'none'.")
+    return number
+
+
+def category_named(text: str, categories: list[Any]) -> Any:
+    """The category with this spelling, or else the one that is the same number; or None."""
+    spelt = {str(category): category for category in categories}
+    return spelt.get(text if text in spelt else cols.known_labels([cols.as_number(text)], spelt)[0])
 
 
 def detection_limit(options: argparse.Namespace, file: TableFile) -> Any:

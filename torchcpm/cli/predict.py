@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 import torch
 
-from torchcpm.cli.options import data_path, read_options, require_new_file
+from torchcpm.cli.options import category_named, data_path, read_options, require_new_file
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.inputs.messages import warn
@@ -220,13 +220,14 @@ def _from_network(
 
 
 def _quantile_name(q: float) -> str:
-    return "median" if q == 0.5 else f"q{q:g}"
+    # Six digits would give 0.9999999 the name of 1.
+    return "median" if q == 0.5 else f"q{q:g}" if float(f"{q:g}") == q else f"q{q}"
 
 
 def _outcome_value(text: str, labels: list[Any] | None) -> Any:
     if labels is not None:
-        return next((label for label in labels if str(label) == text), text)
-    try:
-        return float(text)
-    except ValueError:
-        raise ValueError(f"--exceedance: {text!r} is not a number. Give outcome values.") from None
+        label = category_named(text, labels)
+        return text if label is None else label
+    if (number := cols.as_number(text)) is None:
+        raise ValueError(f"--exceedance: {text!r} is not a number. Give outcome values.")
+    return number if 2**53 < abs(number) < 2**63 else float(text)

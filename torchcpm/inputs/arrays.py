@@ -94,7 +94,16 @@ def as_cells(values: Any) -> np.ndarray:
     values = unmasked(values)
     if isinstance(values, Tensor):
         return values.detach().cpu().numpy()
-    return np.asarray(values, dtype=object if isinstance(values, list | tuple) else None)
+    if isinstance(values, list | tuple):
+        return np.asarray(values, dtype=object)
+    cells = np.asarray(values)
+    # pandas' integers with a gap come as floats, in which long IDs would merge.
+    rounded = (
+        cells.dtype.kind == "f" and getattr(getattr(values, "dtype", None), "kind", "f") != "f"
+    )
+    if rounded and (np.abs(cells) >= 2**53).any():
+        return np.asarray(values.astype(object))
+    return cells
 
 
 def require_length(length: int, name: str, rows: int) -> None:
@@ -171,7 +180,11 @@ def _objects_as_numbers(array: np.ndarray, name: str) -> np.ndarray:
         if all(isinstance(value, int | np.integer) for value in flat):
             return array.astype(np.int64)
         return np.where(pd.isna(array), np.nan, array).astype(np.float64)
-    except (TypeError, ValueError, OverflowError):
+    except OverflowError:
+        raise ValueError(
+            f"{name} has integers beyond int64. Subtract a constant from them."
+        ) from None
+    except (TypeError, ValueError):
         kind = type(flat[0]).__name__
         raise ValueError(f"{name} holds {kind} objects. Pass a dense array of numbers.") from None
 

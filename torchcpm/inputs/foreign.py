@@ -1,5 +1,6 @@
 """The one door for polars and Arrow data, which become pandas."""
 
+import re
 from typing import Any
 
 import pandas as pd
@@ -15,8 +16,8 @@ def is_foreign_table(values: Any) -> bool:
 def as_pandas(values: Any) -> Any:
     """A polars or Arrow table or column as pandas; anything else as it is.
 
-    An Enum or an ordered dictionary keeps its order. Other categories are sorted, since their own
-    order is only that in which the rows came.
+    Integers stay integers. An Enum or an ordered dictionary keeps its order. Other categories are
+    sorted, since their own order is only that in which the rows came.
     """
     library = type(values).__module__.partition(".")[0]
     if library == "polars" and hasattr(values, "collect"):
@@ -25,13 +26,33 @@ def as_pandas(values: Any) -> Any:
         return values
     converted = values.to_pandas()
     if isinstance(converted, pd.Series):
-        return _in_order(converted, getattr(values, "dtype", None)).rename(converted.name or None)
-    if library not in ("polars", "pyarrow") or getattr(values.schema, "pandas_metadata", None):
+        column = _in_order(_integers_kept(converted, values), getattr(values, "dtype", None))
+        return column.rename(converted.name or None)
+    if library not in ("polars", "pyarrow"):
         return converted
-    dtypes = values.dtypes if library == "polars" else [None] * converted.shape[1]
-    for i, dtype in enumerate(dtypes):
-        converted.isetitem(i, _in_order(converted.iloc[:, i], dtype))
+    from_pandas = getattr(values.schema, "pandas_metadata", None)
+    indexes = from_pandas["index_columns"] if from_pandas else ()
+    names = values.columns if library == "polars" else values.column_names
+    sources = values.get_columns() if library == "polars" else values.columns
+    sources = [each for name, each in zip(names, sources, strict=True) if name not in indexes]
+    for i, ((_, column), source) in enumerate(zip(list(converted.items()), sources, strict=True)):
+        mended = _integers_kept(column, source)
+        mended = mended if from_pandas else _in_order(mended, getattr(source, "dtype", None))
+        if mended is not column:
+            converted.isetitem(i, mended)
     return converted
+
+
+def _integers_kept(column: pd.Series, source: Any) -> pd.Series:
+    """The conversion turns integers with a gap into floats, which would merge long IDs."""
+    kind = str(getattr(source, "type", getattr(source, "dtype", ""))).lower()
+    if column.dtype.kind != "f" or not re.fullmatch(r"u?int(8|16|32|64)", kind):
+        return column
+    arrow = source.to_arrow() if hasattr(source, "to_arrow") else source
+    dtype = pd.UInt64Dtype() if kind == "uint64" else pd.Int64Dtype()
+    return pd.Series(
+        arrow.to_pandas(types_mapper=lambda _: dtype).array, column.index, name=column.name
+    )
 
 
 def _in_order(column: pd.Series, polars_dtype: Any) -> pd.Series:

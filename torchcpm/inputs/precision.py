@@ -7,6 +7,7 @@ categories all use these functions.
 
 import numbers
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor
 FLOAT32_ROUNDING = 2.0**-24 * (1 - 2.0**-20)
 _PROBE = 256
 _ABSENT = object()
+_POWERS_OF_TEN = np.array([float(10**places) for places in range(23)])
 
 
 def common_dtype(*dtypes: torch.dtype) -> torch.dtype:
@@ -65,9 +67,39 @@ def as_written(values: np.ndarray) -> np.ndarray:
     if not (exact and was_float32(torch.tensor(values, device="cpu"))):
         return values
     with np.errstate(all="ignore"):
-        unit = 10 ** (5 - np.floor(np.log10(np.abs(values)))).clip(0, 22)
-        decimals = np.round(values * unit) / unit
+        decimals = to_digits(values, 6)
         return np.where(decimals.astype(np.float32) == values, decimals, values)
+
+
+def float32_decimals(values: np.ndarray) -> np.ndarray | None:
+    """In float64, the decimals that these floats held before float32 rounded them.
+
+    None unless every finite value is the float32 of a decimal of at most six digits. No two such
+    decimals share a float32, so nothing is guessed. Whole numbers stay as they are.
+    """
+    for part in (values[:_PROBE], values):
+        with np.errstate(all="ignore"):
+            narrow, wide = part.astype(np.float32), part.astype(np.float64)
+            plain = ~np.isfinite(wide) | (wide == np.round(wide))
+            decimals = wide if plain.all() else np.where(plain, wide, to_digits(wide, 6))
+            if not (plain | ((narrow == wide) & (decimals.astype(np.float32) == narrow))).all():
+                return None
+    return decimals
+
+
+def widened(values: np.ndarray) -> np.ndarray:
+    """Floats as float64: their :func:`float32_decimals` if they have them, or else exactly."""
+    decimals = float32_decimals(values)
+    return values.astype(np.float64, copy=False) if decimals is None else decimals
+
+
+def to_digits(values: np.ndarray, digits: int) -> np.ndarray:
+    """The float64s nearest to these values' roundings to some significant digits, or to wholes."""
+    with np.errstate(all="ignore"):
+        # Powers of ten are exact up to the 22nd, and then so is the quotient's rounding.
+        places = np.nan_to_num(digits - 1 - np.floor(np.log10(np.abs(values)))).clip(0, 22)
+        scale = _POWERS_OF_TEN[places.astype(int)]
+        return np.round(values * scale) / scale
 
 
 def positions(values: Any, known: Sequence[Any] | np.ndarray | pd.Index) -> np.ndarray:
@@ -106,6 +138,13 @@ def is_among(values: Any, codes: Sequence[Any]) -> np.ndarray:
     return np.isin(stored, [*numeric, *roundings]) | np.isin(narrowed, fractions)
 
 
+def plain_number(value: Any) -> Any:
+    """A NumPy number or a Decimal as Python's int or float; anything else as it is."""
+    if isinstance(value, Decimal):
+        return int(value) if value.is_finite() and value == int(value) else float(value)
+    return value.item() if isinstance(value, np.number | np.bool_) else value
+
+
 def _rounded(value: Any, default: Any = None) -> Any:
     """The float32 of a number with a fraction, as a Python float."""
     if not isinstance(value, float) or not abs(value) < 2**24 or value == round(value):
@@ -122,4 +161,4 @@ def _as_series(values: Any) -> pd.Series:
 def _as_python(values: Any) -> list[Any]:
     """Python compares an int with a float exactly, which NumPy does not."""
     items = values.tolist() if hasattr(values, "tolist") else values
-    return [item.item() if isinstance(item, np.number | np.bool_) else item for item in items]
+    return [plain_number(item) for item in items]

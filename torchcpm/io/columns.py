@@ -1,10 +1,12 @@
 """Decide what a table's column holds, the same way for formulas, files and Lightning."""
 
+import contextlib
 import datetime
 import difflib
 import numbers
 import re
 import unicodedata
+from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any
 
@@ -15,6 +17,7 @@ from pandas.api import types
 from torchcpm.inputs.arrays import unmasked
 from torchcpm.inputs.foreign import as_pandas, is_foreign_table
 from torchcpm.inputs.messages import counted, listed, warn
+from torchcpm.inputs.precision import plain_number, positions, widened
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.results import is_non_detect, read_result
 
@@ -40,7 +43,7 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(as_pandas(data))
     if isinstance(data, Mapping):
-        data = {name: unmasked(values) for name, values in data.items()}
+        data = {name: _exact(unmasked(values)) for name, values in data.items()}
         one_row = all(np.ndim(value) == 0 for value in data.values())
         return pd.DataFrame([data] if one_row else dict(data))
     if isinstance(data, list) and data and all(isinstance(row, Mapping) for row in data):
@@ -113,7 +116,7 @@ def holds_numbers(column: pd.Series) -> bool:
 
 
 def as_numbers(column: pd.Series) -> pd.Series:
-    """Float64, or an error that gives the row of any text."""
+    """Float64, in which a float32's 0.28 is 0.28; or an error that gives the row of any text."""
     _refuse_dates(column)
     if not holds_numbers(column):
         text = column[column.notna() & _parsed(column).isna()]
@@ -124,14 +127,39 @@ def as_numbers(column: pd.Series) -> pd.Series:
             )
         column = _parsed(column)
     values = column.to_numpy(dtype=np.float64, na_value=np.nan)
+    values = values if column.dtype.kind in "biu" else widened(values)
     return pd.Series(values, index=column.index, name=column.name)
 
 
-def as_labels(column: pd.Series) -> pd.Series:
-    """Categories as text, so that 2, 2.0 and "2" are one category."""
+def as_labels(column: pd.Series, known: Iterable[str] = ()) -> pd.Series:
+    """Categories as text, so that 2, 2.0 and "2" are one category, as are both floats of 0.1.
+
+    A number takes the spelling of the one ``known`` label that is the same value.
+    """
     codes, cells = pd.factorize(column)
     texts = np.array([*(_label(cell) for cell in cells), None], dtype=object)
+    if spellings := set(known):
+        unknown = [i for i, text in enumerate(texts[:-1]) if text not in spellings]
+        for i, label in zip(unknown, known_labels(cells[unknown], spellings), strict=True):
+            texts[i] = label or texts[i]
     return pd.Series(texts[codes], index=column.index, name=column.name, dtype=object)
+
+
+def known_labels(values: Any, known: Iterable[str]) -> np.ndarray:
+    """For each number, the one label that spells it, as 1, 1.0 or 1,0; otherwise None."""
+    spelt = {label: as_number(label.replace(",", ".")) for label in known}
+    counts = Counter(spelt.values())
+    single = {
+        number: k for k, number in spelt.items() if number is not None and counts[number] == 1
+    }
+    return np.array([*single.values(), None], dtype=object)[positions(values, list(single))]
+
+
+def as_number(text: str) -> float | None:
+    """An int if it is written as one, so that no digit is lost."""
+    with contextlib.suppress(ValueError):
+        return int(text) if text.lstrip("+-").isdigit() else float(text)
+    return None
 
 
 def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
@@ -193,6 +221,13 @@ def outcome_column(column: pd.Series) -> Any:
     return Censored.from_text(column) if 2 * readable >= len(column) > 0 else column
 
 
+def _exact(values: Any) -> Any:
+    """pandas would turn a list of integers with a None into floats, which merges long IDs."""
+    if not isinstance(values, list | tuple) or types.infer_dtype(values) != "integer":
+        return values
+    return pd.array(values) if any(value is None for value in values) else values
+
+
 def _parsed(column: pd.Series) -> pd.Series:
     return pd.to_numeric(column.astype(object), errors="coerce")
 
@@ -200,8 +235,13 @@ def _parsed(column: pd.Series) -> pd.Series:
 def _label(cell: Any) -> str:
     if isinstance(cell, datetime.datetime):
         return str(cell).removesuffix(" 00:00:00")
-    whole = isinstance(cell, float | np.floating) and float(cell).is_integer()
-    return str(int(cell) if whole else cell)
+    cell = plain_number(cell)
+    if not isinstance(cell, float):
+        return str(cell)
+    if cell.is_integer():
+        return str(int(cell))
+    short = float(f"{cell:.6g}")
+    return str(short if abs(cell) < 2**24 and float(np.float32(short)) == cell else cell)
 
 
 def _loosely(label: str) -> str:

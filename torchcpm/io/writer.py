@@ -3,13 +3,17 @@
 import bz2
 import gzip
 import importlib.util
+import json
 import lzma
+import math
 import sys
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 
+from torchcpm.inputs.precision import plain_number
 from torchcpm.io.atomic import replacing, require_writable
 from torchcpm.io.csv_writer import csv_text
 
@@ -45,8 +49,8 @@ def write_table(table: pd.DataFrame, path: str) -> None:
         elif kind in _BINARY:
             (table.to_parquet if kind in (".parquet", ".pq") else table.to_feather)(stream)
         else:
-            text = csv_text(table, "\t" if kind in (".tsv", ".tab") else ",")
-            text = table.to_json(orient="records", double_precision=15) if kind == ".json" else text
+            delimiter = "\t" if kind in (".tsv", ".tab") else ","
+            text = _json_text(table) if kind == ".json" else csv_text(table, delimiter)
             stream.write(
                 _COMPRESSED[compression].compress(text.encode()) if compression else text.encode()
             )
@@ -61,6 +65,34 @@ def _format(path: str) -> tuple[str, str]:
     )
 
 
+def _json_text(table: pd.DataFrame) -> str:
+    columns = [_json_cells(column) for _, column in table.items()]
+    rows = [dict(zip(table.columns, row, strict=True)) for row in zip(*columns, strict=True)]
+    return json.dumps(rows, separators=(",", ":"))
+
+
+def _json_cells(column: pd.Series) -> list[Any]:
+    """pandas would round small probabilities and long IDs, so it writes only what is no number."""
+    cells = [plain_number(cell) for cell in column.astype(object)]
+    numeric = np.array([isinstance(cell, int | float) for cell in cells], dtype=bool)
+    others = iter(json.loads(column[~numeric].to_json(orient="values")))
+    return [
+        (cell if math.isfinite(cell) else None) if is_number else next(others)
+        for cell, is_number in zip(cells, numeric, strict=True)
+    ]
+
+
+def _long_integers_as_text(column: pd.Series) -> pd.Series:
+    """A sheet keeps 15 digits of a number."""
+    if column.dtype.kind not in "iuO":
+        return column
+    cells = [plain_number(cell) for cell in column.astype(object)]
+    if not any(isinstance(cell, int) and abs(cell) >= 10**15 for cell in cells):
+        return column
+    cells = [str(cell) if isinstance(cell, int) else cell for cell in cells]
+    return pd.Series(cells, column.index, object)
+
+
 def _write_workbook(table: pd.DataFrame, stream: BinaryIO) -> None:
     from openpyxl.cell.cell import ILLEGAL_CHARACTERS_RE
 
@@ -68,6 +100,7 @@ def _write_workbook(table: pd.DataFrame, stream: BinaryIO) -> None:
         raise ValueError(
             f"{len(table):,} rows are more than a sheet holds. Write .csv or .parquet."
         )
+    table = table.apply(_long_integers_as_text)
     with pd.ExcelWriter(stream, engine="openpyxl") as book:
         table.replace(ILLEGAL_CHARACTERS_RE, "\ufffd", regex=True).to_excel(book, index=False)
         for row in book.book.active.iter_rows():

@@ -1,7 +1,6 @@
 """Turn a column of text into numbers, missing values and labels."""
 
 import contextlib
-from collections import Counter
 from collections.abc import Collection
 
 import numpy as np
@@ -9,12 +8,15 @@ import pandas as pd
 import pyarrow as pa
 from pyarrow import compute as pc
 
+from torchcpm.inputs.precision import is_among
+from torchcpm.io import columns as cols
 from torchcpm.io.reader.numbers import NATIVE, matches, with_points
 from torchcpm.outcomes.results import is_non_detect
 
 MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
 # These may be real categories, so they mean missing only among numbers.
 MISSING_AMONG_NUMBERS = {"na", "n.a.", "none", "missing", "-", "--", "\u2013", "\u2014", "?"}
+_WHOLE = r"^[-+]?[0-9]{1,40}(\.0*)?$"
 
 
 def blanked(cells: pa.ChunkedArray, codes: Collection[str]) -> pa.ChunkedArray:
@@ -64,29 +66,41 @@ def as_labels(cells: pa.ChunkedArray, values: pd.Series, known: set[str]) -> pd.
     """Categories and IDs keep their spelling, unless reading them as numbers loses nothing."""
     text, values = as_text(cells), values.reset_index(drop=True)
     text = text.mask(values.isna() & ~(text.isin(known) | (text.str.lower() == "none")))
-    # Another form of the same file may spell the label 1.0 as 1 or as 1,0.
-    numbers = {label: as_number(label.replace(",", ".")) for label in known}
-    counts = Counter(numbers.values())
-    spellings = {v: label for label, v in numbers.items() if v is not None and counts[v] == 1}
-    respelt = values.astype(object).map(spellings.get).where(text.notna() & ~text.isin(known))
+    respelt = pd.Series(cols.known_labels(values, known) if known else None, text.index, object)
+    respelt = respelt.where(text.notna() & ~text.isin(known))
     text = text.mask(respelt.notna(), respelt)
     padded = matches(cells, "^0[0-9]").any()
     lossless = values.dtype != object and values.nunique() == text.nunique() and not padded
     return values if lossless and not text.dropna().isin(known).all() else text
 
 
-def coded(column: pd.Series, codes: Collection[str], decimal: str | None = None) -> pd.Series:
+def coded(column: pd.Series, codes: Collection[str], decimal: str | None = None) -> np.ndarray:
     """Marks the values that are one of the codes, as text or as a number."""
-    plain = with_points(pa.array(list(codes), pa.string()), decimal or ".")[0].to_pylist()
-    numbers = [as_number(code) for code in plain]
-    marks = column.isin([each for each in numbers if each is not None])
-    return marks if column.dtype.kind in "iuf" else marks | column.astype(str).isin(codes)
+    if not codes:
+        return np.zeros(len(column), dtype=bool)
+    numbers = [number for code in codes if (number := code_number(code, decimal)) is not None]
+    if column.dtype.kind == "f" and column.dtype.itemsize == 4:
+        # The column cannot hold a code such as 99999999, and has stored its rounding.
+        with np.errstate(over="ignore"):
+            numbers += np.array(numbers, dtype=np.float32).tolist()
+    marks = is_among(column, numbers)
+    return (
+        marks if column.dtype.kind in "iuf" else marks | column.astype(str).isin(codes).to_numpy()
+    )
 
 
-def as_number(text: str) -> float | None:
-    with contextlib.suppress(ValueError):
-        return int(text) if text.lstrip("+-").isdigit() else float(text)
-    return None
+def code_number(code: str, decimal: str | None) -> float | None:
+    """A code's value, when it is read with a file's decimal mark."""
+    return cols.as_number(with_points(pa.array([code]), decimal or ".")[0][0].as_py())
+
+
+def without(column: pd.Series, gone: np.ndarray) -> pd.Series:
+    """The column with the marked values missing. Integers stay integers."""
+    if not gone.any():
+        return column
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_categories(list(column[gone].dropna().unique()))
+    return (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(gone)
 
 
 def _numbers(cells: pa.ChunkedArray) -> pd.Series:
@@ -98,4 +112,10 @@ def _numbers(cells: pa.ChunkedArray) -> pd.Series:
             return whole.to_pandas(
                 types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
             )
-    return values.to_pandas()
+    floats = values.to_pandas()
+    if (floats.abs() >= 2**53).any() and (matches(cells, _WHOLE) | floats.isna()).all():
+        exact = [cell and int(cell.partition(".")[0]) for cell in cells.to_pylist()]
+        if any(each is not None and each != near for each, near in zip(exact, floats, strict=True)):
+            fits = all(abs(each or 0) < 2**63 for each in exact)
+            return pd.Series(exact, dtype="Int64" if fits else object)
+    return floats

@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.limits import require_cells
-from torchcpm.io.reader import cells, extra_rows, formats
+from torchcpm.io.reader import cells, extra_rows, formats, typed
 from torchcpm.io.reader.body import Body
 from torchcpm.io.reader.header import Header
 from torchcpm.io.reader.numbers import find_decimal
@@ -39,7 +39,7 @@ class TableFile:
             content = unpacked(content_of(path) if content is None else content)
             self._typed = formats.typed_table(content, options.encoding)
             if self._typed is not None:
-                self.columns = list(self._typed[0].columns)
+                self.columns = list(self._typed.table.columns)
                 return
             self._is_sheet = content.startswith(ZIP)
             if self._is_sheet:
@@ -93,9 +93,7 @@ class TableFile:
                     decimal=decimal, delimiter=None if self._is_sheet else self._delimiter
                 )
             else:
-                whole = self._typed[0].drop(list(options.skip_rows), errors="ignore")
-                self.as_written = whole[[name for name in kept if name in whole]]
-                table, lost = self._from_types(whole.loc[:, whole.columns.isin(names)], codes)
+                table, lost = self._from_types(names, labels, kept, codes)
         if lost := {name: count for name, count in lost.items() if count}:
             self._note(
                 "--missing blanked " + ", ".join(f"{n:,} in {name!r}" for name, n in lost.items())
@@ -134,19 +132,16 @@ class TableFile:
             header.names[i]: each for i, each in present.items() if header.names[i] not in labels
         }
         decimal = options.decimal or find_decimal(measured, body.lines, self._delimiter)
-        columns = {}
+        columns = []
         for i, text in present.items():
             name = header.names[i]
             values = cells.typed(text, decimal or ".", options.not_missing).reset_index(drop=True)
-            gone = cells.coded(values, codes[name], decimal) if codes[name] else pd.Series(False)
+            gone = cells.coded(values, codes[name], decimal)
+            lost[name] += int(gone.sum())
             if name in labels:
                 values = cells.as_labels(text, values, set(map(str, labels[name])))
-            columns[i], lost[name] = _without(values, gone), lost[name] + int(gone.sum())
-        table = (
-            pd.DataFrame(columns, pd.RangeIndex(len(body.lines)), copy=False)
-            .set_axis(body.lines)
-            .set_axis([header.names[i] for i in columns], axis=1)
-        )
+            columns.append(cells.without(values, gone).rename(name))
+        table = _side_by_side(columns, pd.Index(body.lines))
         self.as_written = pd.DataFrame(
             {
                 header.names[i]: cells.as_text(body.cells[i]).set_axis(body.lines)
@@ -167,34 +162,34 @@ class TableFile:
         return table, lost, decimal
 
     def _from_types(
-        self, table: pd.DataFrame, codes: Mapping[str, list[str]]
+        self,
+        names: Collection[str],
+        known: Labels,
+        kept: Collection[str],
+        codes: Mapping[str, list[str]],
     ) -> tuple[pd.DataFrame, dict[str, int]]:
         assert self._typed is not None
-        table, lost = table.copy(deep=False), {}
-        for i, (name, column) in enumerate(table.items()):
-            labels = self._typed[1].get(name, {})
-            gone = cells.coded(column, codes[name]) if codes[name] else pd.Series(False)
-            if labels and codes[name]:
-                gone |= column.map(labels).isin(codes[name])
-            column, lost[name] = _without(column, gone), int(gone.sum())
-            if labels and self.options.value_labels:
-                values = sorted(column.dropna().unique())
-                if all(value in labels for value in values):
-                    order = list(dict.fromkeys(labels[value] for value in values))
-                    column = (
-                        column.astype(object)
-                        .map(labels)
-                        .astype(pd.CategoricalDtype(order, ordered=True))
-                    )
-                elif named := [
-                    f"{v:g} = {labels[v]}" for v in values if v in labels and not isinstance(v, str)
-                ]:
-                    self._note(
-                        f"column {name!r} is read as numbers, although it labels "
-                        f"{listed(named, 4)}. If one means missing, pass --missing {name}=CODE"
-                    )
-            table.isetitem(i, column)
-        return table, lost
+        options = self.options
+        whole = self._typed.table.drop(list(options.skip_rows), errors="ignore")
+        if not len(whole):
+            raise ValueError("it has no rows of data.")
+        self.as_written = pd.DataFrame(
+            {name: typed.as_written(column) for name, column in whole.items() if name in kept},
+            whole.index,
+        )
+        columns, lost = [], {}
+        for name, column in (each for each in whole.items() if each[0] in names):
+            labels = self._typed.labels.get(name, {})
+            gone = typed.coded(column, codes[name], labels, options.decimal)
+            lost[name] = int(gone.sum())
+            column = typed.with_decimal_points(cells.without(column, gone), options.decimal)
+            if labels and options.value_labels:
+                column, note = typed.labelled(column, labels)
+                self._note(note)
+            if known.get(name):
+                column = typed.spelt_as(column, known[name])
+            columns.append(column)
+        return _side_by_side(columns, whole.index), lost
 
     def tied_to(self, code: str) -> list[str]:
         return [name for name in self.columns if code.startswith(f"{name}=")]
@@ -239,10 +234,10 @@ class TableFile:
             raise ValueError(f"{self.path}: {error}") from error
 
 
-def _without(column: pd.Series, gone: pd.Series) -> pd.Series:
-    if not gone.any():
-        return column
-    return (column.convert_dtypes() if column.dtype.kind in "iu" else column).mask(gone)
+def _side_by_side(columns: list[pd.Series], index: Any) -> pd.DataFrame:
+    """Names may be repeated."""
+    table = pd.DataFrame({i: c.set_axis(index) for i, c in enumerate(columns)}, index, copy=False)
+    return table.set_axis([column.name for column in columns], axis=1)
 
 
 def _is_quoted_as_by_r(text: bytes, delimiter: str) -> bool:

@@ -18,9 +18,7 @@ from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.reader.numbers import NATIVE
 from torchcpm.io.reader.source import damage_named
-
-# A table, and the labels of each labelled column's values.
-Typed = tuple[pd.DataFrame, dict[str, dict[Any, str]]]
+from torchcpm.io.reader.typed import Typed
 
 
 def typed_table(content: bytes, encoding: str | None) -> Typed | None:
@@ -50,7 +48,7 @@ def typed_table(content: bytes, encoding: str | None) -> Typed | None:
             with damage_named(kind):
                 table, labels = read(content, encoding)
             table = table.reset_index(drop=not any(table.index.names))
-            return table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels
+            return Typed(table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels)
     return None
 
 
@@ -91,7 +89,7 @@ def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
 
 
 def _arrow(read: Callable[[Any], Any]) -> Callable[[bytes, str | None], Typed]:
-    return lambda content, _: (as_pandas(read(io.BytesIO(content))), {})
+    return lambda content, _: Typed(as_pandas(read(io.BytesIO(content))), {})
 
 
 def _stata(content: bytes, encoding: str | None) -> Typed:
@@ -101,7 +99,7 @@ def _stata(content: bytes, encoding: str | None) -> Typed:
         labels = {
             name: sets[own] for name, own in zip(table, reader._lbllist, strict=True) if own in sets
         }
-    return table.replace("", None), labels
+    return Typed(table.replace("", None), labels)
 
 
 def _spss(content: bytes, encoding: str | None) -> Typed:
@@ -113,11 +111,11 @@ def _spss(content: bytes, encoding: str | None) -> Typed:
         table, about = (read if content.startswith(b"$FL") else pyreadstat.read_por)(
             f"{folder}/table"
         )
-    return pd.DataFrame(table).replace("", None), dict(about.variable_value_labels)
+    return Typed(pd.DataFrame(table).replace("", None), dict(about.variable_value_labels))
 
 
 def _sas(content: bytes, encoding: str | None) -> Typed:
     kind, usual = ("xport", "cp1252") if content.startswith(b"HEADER") else ("sas7bdat", "infer")
     table = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or usual)
     # pandas reads a transport file's zero as the least number that the format has.
-    return table.replace({"": None, 16.0**-65: 0.0}), {}
+    return Typed(table.replace({"": None, 16.0**-65: 0.0}), {})
