@@ -220,3 +220,16 @@ def test_written_text_cannot_become_a_formula():
     assert header[0] == "'=name" and rows[0][1] == "-1.5"
     assert [row[0] for row in rows] == ["'=1+1", "' @x", "'-1+y", "a;=b", "-2"]
     assert '"a;=b"' in csv_text(table)
+
+
+@given(
+    notes=st.lists(st.text('a ,;§"\n', max_size=8).map("x{}x".format), min_size=2, max_size=5),
+    delimiter=st.sampled_from(",;\t§"),
+    padding=st.sampled_from(["", " "]),
+)
+def test_a_quoted_cell_is_kept_as_it_is(notes, delimiter, padding):
+    rows = [
+        f'{i}{delimiter}{padding}"' + note.replace('"', '""') + '"' for i, note in enumerate(notes)
+    ]
+    text = io.StringIO("\n".join([f"id{delimiter}note", *rows]))
+    assert TableFile(text, ReadOptions(delimiter)).table()["note"].tolist() == notes

@@ -82,7 +82,9 @@ def float32_decimals(values: np.ndarray) -> np.ndarray | None:
             narrow, wide = part.astype(np.float32), part.astype(np.float64)
             plain = ~np.isfinite(wide) | (wide == np.round(wide))
             decimals = wide if plain.all() else np.where(plain, wide, to_digits(wide, 6))
-            if not (plain | ((narrow == wide) & (decimals.astype(np.float32) == narrow))).all():
+            # Text and workbooks may give a widened float32 to only 15 digits.
+            is_float32 = np.abs(narrow - wide) <= 1e-14 * np.abs(wide)
+            if not (plain | (is_float32 & (decimals.astype(np.float32) == narrow))).all():
                 return None
     return decimals
 

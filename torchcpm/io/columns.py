@@ -214,7 +214,9 @@ def require_few_categories(name: str, count: int, rows: int) -> None:
 
 
 def outcome_column(column: pd.Series) -> Any:
-    """Laboratory results such as "<0.5" become ``Censored``; anything else is left as it is."""
+    """Laboratory results such as "<0.5" become ``Censored``; anything else keeps its dtype."""
+    if column.dtype == np.float64:
+        return as_numbers(column)
     if holds_numbers(column) or isinstance(column.dtype, pd.CategoricalDtype):
         return column
     readable = sum(bool(read_result(cell)) or is_non_detect(cell) for cell in column)

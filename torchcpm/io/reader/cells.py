@@ -84,6 +84,8 @@ def coded(column: pd.Series, codes: Collection[str], decimal: str | None = None)
         with np.errstate(over="ignore"):
             numbers += np.array(numbers, dtype=np.float32).tolist()
     marks = is_among(column, numbers)
+    if column.dtype == np.float64:
+        marks |= is_among(cols.as_numbers(column), numbers)
     return (
         marks if column.dtype.kind in "iuf" else marks | column.astype(str).isin(codes).to_numpy()
     )

@@ -19,6 +19,7 @@ from torchcpm.io.reader.numbers import find_decimal
 from torchcpm.io.reader.options import ReadOptions, is_tied
 from torchcpm.io.reader.source import ZIP, content_of, name_of, unpacked
 from torchcpm.io.reader.text import as_utf8, delimited, first_lines
+from torchcpm.io.reader.workbook import sheet_as_text
 
 Labels = Mapping[str, Sequence[Any]]
 
@@ -43,7 +44,7 @@ class TableFile:
                 return
             self._is_sheet = content.startswith(ZIP)
             if self._is_sheet:
-                self._text, self._delimiter = formats.sheet_as_text(content, options.sheet), "\t"
+                self._text, self._delimiter = sheet_as_text(content, options.sheet), "\t"
             else:
                 text = as_utf8(content, options.encoding)
                 self._text, self._delimiter = delimited(

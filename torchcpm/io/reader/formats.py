@@ -1,121 +1,128 @@
-"""Tell a file's format from its first bytes, and open all but delimited text."""
+"""Tell from its first bytes whether a file has its own types, and read it if so."""
 
-import csv
 import io
-import re
-import tempfile
-import unicodedata
-import zipfile
 from collections.abc import Callable
-from functools import partial
-from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+from pandas.io.stata import StataReader
 from pyarrow import feather, ipc, parquet
 
 from torchcpm.inputs.foreign import as_pandas
-from torchcpm.inputs.messages import listed, warn
-from torchcpm.io.reader.numbers import NATIVE
-from torchcpm.io.reader.source import damage_named
+from torchcpm.inputs.precision import float32_decimals
+from torchcpm.io.limits import require_cells
+from torchcpm.io.reader import sas
+from torchcpm.io.reader.encodings import BYTEWISE, decoded, standard_name
+from torchcpm.io.reader.source import as_path, damage_named
 from torchcpm.io.reader.typed import Typed
+
+Reader = Callable[[bytes, str | None], Typed]
 
 
 def typed_table(content: bytes, encoding: str | None) -> Typed | None:
-    """None unless the format has its own types."""
-    readers: dict[str, tuple[bool, Callable[[bytes, str | None], Typed]]] = {
-        "a Parquet file": (content.startswith(b"PAR1"), _arrow(parquet.read_table)),
-        "a Feather file": (content.startswith((b"ARROW1", b"FEA1")), _arrow(feather.read_table)),
-        "an Arrow stream": (
-            content.startswith(b"\xff" * 4),
-            _arrow(lambda f: ipc.open_stream(f).read_all()),
-        ),
-        "a Stata file": (
-            content.startswith(b"<stata_dta>") or content[1:4] in (b"\1\1\0", b"\2\1\0"),
-            _stata,
-        ),
-        "an SPSS file": (
-            content.startswith((b"$FL2", b"$FL3")) or b"ASCII SPSS PORT FILE" in content[:200],
-            _spss,
-        ),
-        "a SAS file": (
-            content.startswith(b"HEADER RECORD*") or content[12:16] == b"\xc2\xea\x81\x60",
-            _sas,
-        ),
+    """None unless the format has its own types. Its rows are numbered from 1."""
+    read = _reader_of(content)
+    if read is None:
+        return None
+    table, labels = read(content, encoding and standard_name(encoding))
+    return Typed(table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels)
+
+
+def states_its_encoding(content: bytes) -> bool:
+    return _reader_of(content) in (_spss, sas.read_data_set)
+
+
+def _reader_of(content: bytes) -> Reader | None:
+    readers: dict[Reader, bool] = {
+        _parquet: content.startswith(b"PAR1") and (b"\0" in content or content[4:5] == b" "),
+        _feather: content.startswith((b"ARROW1", b"FEA1")) and b"\0" in content,
+        _arrow_stream: content.startswith(b"\xff" * 4),
+        _stata: content.startswith(b"<stata_dta>") or content[1:4] in (b"\1\1\0", b"\2\1\0"),
+        _spss: content.startswith((b"$FL2", b"$FL3")) or b"ASCII SPSS PORT FILE" in content[:200],
+        sas.read_transport: content.startswith(b"HEADER RECORD*"),
+        sas.read_data_set: content[12:16] == b"\xc2\xea\x81\x60",
     }
-    for kind, (is_so, read) in readers.items():
-        if is_so:
-            with damage_named(kind):
-                table, labels = read(content, encoding)
-            table = table.reset_index(drop=not any(table.index.names))
-            return Typed(table.set_axis(pd.RangeIndex(1, len(table) + 1)), labels)
-    return None
+    return next((read for read, is_so in readers.items() if is_so), None)
 
 
-def sheet_as_text(content: bytes, sheet: str | None) -> bytes:
-    """A workbook's sheet as tab-separated text, with a line for each of its rows."""
-    import openpyxl
-
-    with damage_named("an xlsx workbook"):
-        book = openpyxl.load_workbook(io.BytesIO(content), data_only=True)
-    filled = [
-        page.title for page in book.worksheets if any(c is not None for r in page.values for c in r)
-    ]
-    if (sheet is None and len(filled) > 1) or sheet not in (None, *book.sheetnames):
-        raise ValueError(f"it has the sheets {listed(filled)}. Choose one with --sheet.")
-
-    def written(cell: Any) -> str:
-        value = "" if cell.value is None else cell.value
-        text = " ".join(str(value).removesuffix(" 00:00:00").splitlines())
-        # A cell's format may be all that shows its < or >.
-        if isinstance(value, int | float) and (
-            sign := re.match(r'["\\]?([<>])', cell.number_format)
-        ):
-            return NATIVE + sign[1] + text
-        return NATIVE + text if isinstance(value, float) else text
-
-    text, rows = io.StringIO(), book[sheet or filled[0]].iter_rows() if filled else ()
-    csv.writer(text, delimiter="\t", lineterminator="\n").writerows(
-        map(written, row) for row in rows
-    )
-    with zipfile.ZipFile(io.BytesIO(content)) as parts:
-        pages = (parts.read(name) for name in parts.namelist() if "worksheets/" in name)
-        if any(
-            re.search(rb'<c r="\w+"( s="\d+")?><f>[^<]*</f>(<v ?/>|<v></v>|</c>)', page)
-            for page in pages
-        ):
-            warn("Some formulas in the workbook were never computed, so they count as missing.")
-    return unicodedata.normalize("NFC", text.getvalue()).encode()
+def _parquet(content: bytes, encoding: str | None) -> Typed:
+    with damage_named("a Parquet file"):
+        file = parquet.ParquetFile(pa.BufferReader(content))
+    require_cells(file.metadata.num_rows, file.metadata.num_columns, len(content))
+    with damage_named("a Parquet file"):
+        return _from_arrow(file.read())
 
 
-def _arrow(read: Callable[[Any], Any]) -> Callable[[bytes, str | None], Typed]:
-    return lambda content, _: Typed(as_pandas(read(io.BytesIO(content))), {})
+def _feather(content: bytes, encoding: str | None) -> Typed:
+    if content.startswith(b"ARROW1"):
+        from pyarrow.dataset import IpcFileFormat
+
+        with damage_named("a Feather file"):
+            file = IpcFileFormat().make_fragment(pa.py_buffer(content))
+            shape = file.count_rows(), len(file.physical_schema)
+        require_cells(*shape, len(content))
+    with damage_named("a Feather file"):
+        return _from_arrow(feather.read_table(pa.BufferReader(content)))
+
+
+def _arrow_stream(content: bytes, encoding: str | None) -> Typed:
+    with damage_named("an Arrow stream"):
+        return _from_arrow(ipc.open_stream(content).read_all())
+
+
+def _from_arrow(arrow: pa.Table) -> Typed:
+    """An index that has a name is a column, unless it only repeats one."""
+    table = as_pandas(arrow)
+    named = any(name and name not in table.columns for name in table.index.names)
+    table = table.reset_index(drop=not named, allow_duplicates=True)
+    table.attrs = {}
+    return Typed(table, {})
+
+
+class _BytewiseStataReader(StataReader):
+    """pandas has no option for the encoding."""
+
+    def _set_encoding(self) -> None:
+        self._encoding = BYTEWISE
 
 
 def _stata(content: bytes, encoding: str | None) -> Typed:
-    table = pd.read_stata(io.BytesIO(content), convert_categoricals=False, preserve_dtypes=False)
-    with pd.read_stata(io.BytesIO(content), iterator=True) as reader:
-        sets = reader.value_labels()
-        labels = {
-            name: sets[own] for name, own in zip(table, reader._lbllist, strict=True) if own in sets
-        }
-    return Typed(table.replace("", None), labels)
+    with damage_named("a Stata file"):
+        reader: Any = _BytewiseStataReader(io.BytesIO(content), convert_categoricals=False)
+        with reader:
+            table = reader.read()
+            sets = reader.value_labels()
+    labels = {
+        name: sets[own] for name, own in zip(table, reader._lbllist, strict=True) if own in sets
+    }
+    columns = {
+        name: _stata_column(table[name], stored)
+        for name, stored in zip(table, reader._typlist, strict=True)
+    }
+    return decoded(Typed(pd.DataFrame(columns), labels), encoding, reader._format_version >= 118)
+
+
+def _stata_column(column: pd.Series, stored: Any) -> pd.Series:
+    """``stored`` is b, h or l for an integer, and f for a 4-byte float."""
+    if column.dtype.kind not in "if":
+        return column.replace("", None)
+    if stored in ("b", "h", "l"):
+        return column.astype("Int64" if column.hasnans else np.int64)
+    if stored == "f" and not (column.abs() >= 2**24).any():
+        # Any other column stays float32, so that comparisons allow for its rounding.
+        decimals = float32_decimals(column.to_numpy())
+        return column if decimals is None else pd.Series(decimals, column.index)
+    return column
 
 
 def _spss(content: bytes, encoding: str | None) -> Typed:
     import pyreadstat
 
-    with tempfile.TemporaryDirectory() as folder:
-        (Path(folder) / "table").write_bytes(content)
-        read = partial(pyreadstat.read_sav, encoding=encoding)
-        table, about = (read if content.startswith(b"$FL") else pyreadstat.read_por)(
-            f"{folder}/table"
-        )
+    with as_path(content) as path, damage_named("an SPSS file"):
+        if content.startswith(b"$FL"):
+            table, about = pyreadstat.read_sav(path, encoding=encoding)
+        else:
+            table, about = pyreadstat.read_por(path)
     return Typed(pd.DataFrame(table).replace("", None), dict(about.variable_value_labels))
-
-
-def _sas(content: bytes, encoding: str | None) -> Typed:
-    kind, usual = ("xport", "cp1252") if content.startswith(b"HEADER") else ("sas7bdat", "infer")
-    table = pd.read_sas(io.BytesIO(content), format=kind, encoding=encoding or usual)
-    # pandas reads a transport file's zero as the least number that the format has.
-    return Typed(table.replace({"": None, 16.0**-65: 0.0}), {})

@@ -6,6 +6,7 @@ import io
 import lzma
 import os
 import sys
+import tempfile
 import zipfile
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -74,6 +75,15 @@ def unpacked(content: bytes) -> bytes:
         if content.startswith(mark):
             raise ValueError(f"it is {kind}, which is not read. Save it as CSV, xlsx or Parquet.")
     return content
+
+
+@contextmanager
+def as_path(content: bytes) -> Iterator[str]:
+    """A temporary file, for a library that reads only paths."""
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder) / "content"
+        path.write_bytes(content)
+        yield str(path)
 
 
 @contextmanager

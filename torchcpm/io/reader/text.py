@@ -18,6 +18,7 @@ from torchcpm.io.reader.numbers import looks_numeric
 # A space stands for any run of spaces and tabs.
 _DELIMITERS = ("\t", ";", ",", "|", " ")
 _SAMPLE_BYTES = 2**23
+_QUOTED = rb'"[^"]*+(?:""[^"]*+)*+"'
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -82,7 +83,13 @@ def delimited(
             "Try ',', ';' or tab."
         )
     if not delimiter.isascii():
-        text, delimiter = text.replace(delimiter.encode(), b"\x1e"), "\x1e"
+        cell_or_mark = rb"((?:^|(?<=%s)) *%s)|%s" % (
+            delimiter.encode(),
+            _QUOTED,
+            delimiter.encode(),
+        )
+        text = re.sub(cell_or_mark, lambda match: match[1] or b"\x1e", text, flags=re.MULTILINE)
+        delimiter = "\x1e"
     return _unpadded(text, delimiter), delimiter
 
 
@@ -96,8 +103,11 @@ def first_lines(text: bytes, delimiter: str, start: int = 0) -> Lines:
 
 def _unpadded(text: bytes, delimiter: str) -> bytes:
     if delimiter != " ":
-        padded = rb"(?m)(^|%s) +(?=\")" % re.escape(delimiter.encode())
-        return re.sub(padded, rb"\1", text) if b' "' in text else text
+        start = rb"(?m)(^|%s)" % re.escape(delimiter.encode())
+        if b' "' not in text or not re.search(start + b' +"', text):
+            return text
+        # Each quoted cell is consumed whole, so that what it holds is never taken for padding.
+        return re.sub(start + rb" *(%s)" % _QUOTED, rb"\1\2", text)
     # R's write.table escapes a quote with a backslash.
     letters = np.frombuffer(text.replace(b'\\"', b'""'), np.uint8).copy()
     gap = ((letters == 32) | (letters == 9)) & ~np.logical_xor.accumulate(letters == 34)
