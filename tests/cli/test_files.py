@@ -156,3 +156,16 @@ def test_ctrl_c_prints_no_traceback(delay):
         time.sleep(delay)
         program.send_signal(signal.SIGINT)
         assert program.wait(30) in (130, -signal.SIGINT) and not program.stderr.read()
+
+
+@pytest.mark.parametrize("name", ["d.csv", "d.parquet"])
+def test_limits_for_many_outcomes_replace_no_closer_limit(run, name):
+    cells = DATA["y"].astype(str).mask(DATA["y"] < 0.3, "<0.3").mask(DATA.index < 9, "ND")
+    table = DATA.assign(y=cells, y2=cells)
+    table.to_csv(name) if name == "d.csv" else table.to_parquet(name)
+    pd.DataFrame({"analyte": ["y", "y2"], "lod": [0.8, None]}).to_csv("limits.csv", index=False)
+    flags = ["--outcomes", "y", "y2", "--limits", "limits.csv", "--limit", 2]
+    _, out, err = run("fit-many", name, "--formula", "age", *flags)
+    fits = [torchcpm.fit(DATA["age"], torchcpm.Censored.from_text(cells, k)) for k in (0.8, 2)]
+    close(pd.read_csv(io.StringIO(out))["z"], [fit.coef_table()["z"].item() for fit in fits], 1e-5)
+    assert "'y' has results under 0.3" in err

@@ -83,7 +83,10 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         cols.require_columns(table, [outcome, *helpers], "data")
         table[outcome] = with_limits(table, outcome, limit, options.flag)
     elif (
-        options.bounds and not options.order and outcome in table and table[outcome].dtype == object
+        options.bounds
+        and not options.order
+        and outcome in table
+        and cols.holds_text(table[outcome])
     ):
         # A lower bound is a detection limit.
         table[outcome] = with_limits(table, outcome, bound(options.bounds[0], None), None)

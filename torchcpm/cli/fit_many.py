@@ -2,72 +2,94 @@
 
 import argparse
 import fnmatch
-from typing import Any
+from collections.abc import Container
+
+import pandas as pd
 
 from torchcpm.cli.fit import NOT_CONVERGED
 from torchcpm.cli.options import bound, detection_limit, model_table, open_table, require_new_file
-from torchcpm.inputs.messages import listed
+from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
-from torchcpm.io.reader.non_detects import with_limits
+from torchcpm.io.reader.non_detects import stated_results, with_limits
 from torchcpm.io.reader.reading import limit_columns, read_table
 from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import fit_many
 from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_terms
 
+_PASSED = ("link", "weights", "offset", "cluster", "robust", "device", "progress")
+
 
 def run(options: argparse.Namespace) -> int:
     require_new_file("--output", options.output, options.data, options.limits)
     require_destination(options.output)
     file = open_table(options, [*names_in(options.formula), *options.outcomes])
-    terms, limit = (
-        parse_terms(options.formula, "--formula", file.columns),
-        detection_limit(options, file),
-    )
+    terms = parse_terms(options.formula, "--formula", file.columns)
+    limit = detection_limit(options, file)
     helpers = limit_columns(file, limit, None)
-    taken = [
-        *columns_read(terms.factors, file.columns, ()),
+    taken = {
+        *columns_read(terms.factors, set(file.columns), ()),
         options.weights,
         options.offset,
         options.cluster,
         *helpers,
-    ]
+    }
     outcomes = _outcomes(options.outcomes, file.columns, taken)
     table = model_table(file, options, [terms], [*outcomes, *helpers], {})
+    cols.require_columns(table, [*outcomes, *helpers], "data")
     lower, upper = (bound(text, None) for text in options.bounds or ("none", "none"))
-    limits = dict.fromkeys(outcomes, lower) | _limits(options.limits, file.columns, outcomes)
-    for name in (name for name in outcomes if table[name].dtype == object):
-        table[name] = with_limits(table, name, limits[name] if limit is None else limit, None)
-    passed = ("link", "weights", "offset", "cluster", "robust", "device", "progress")
+    limits = _limits(options.limits, file.columns)
+    bounds = {name: limits.get(name, lower) for name in outcomes}
+    texts = {}
+    for name in (name for name in outcomes if cols.holds_text(table[name])):
+        # A row's own limit comes first, then its outcome's, and then the one for all.
+        usual = limits.get(name, lower if limit is None else limit)
+        texts[name] = with_limits(table, name, limit if helpers else usual, None)
+        if name in limits and _states_a_lower_limit(texts[name], limits[name]):
+            bounds[name] = lower
     many = fit_many(
         options.formula,
         outcomes,
-        bounds=(limits, upper),
-        data=table,
-        **{k: getattr(options, k) for k in passed},
+        bounds=(bounds, upper),
+        data=cols.with_columns(table, texts),
+        **{name: getattr(options, name) for name in _PASSED},
     )
     write_table(many.anova() if options.anova else many.coef_table(), options.output)
     return 0 if many.converged.any() else NOT_CONVERGED
 
 
-def _outcomes(patterns: list[str], columns: list[str], taken: list[str | None]) -> list[str]:
+def _outcomes(patterns: list[str], columns: list[str], taken: Container[str | None]) -> list[str]:
     """A pattern or a range passes over the columns that have another role."""
     found: list[str] = []
+    place = {name: i for i, name in enumerate(columns)}
     for pattern in patterns:
+        if pattern in place:
+            found.append(pattern)
+            continue
         first, _, last = pattern.partition(":")
-        matched = fnmatch.filter(columns, pattern)
-        if first in columns and last in columns:
-            matched = columns[columns.index(first) : columns.index(last) + 1]
-        matched = (
-            [pattern] if pattern in columns else [name for name in matched if name not in taken]
-        )
-        if not matched:
+        if first in place and last in place:
+            matched = columns[place[first] : place[last] + 1]
+        else:
+            matched = fnmatch.filter(columns, pattern)
+        if not (matched := [name for name in matched if name not in taken]):
             raise ValueError(f"--outcomes {pattern} matches none of the columns {listed(columns)}.")
         found += matched
     return list(dict.fromkeys(found))
 
 
-def _limits(path: str | None, columns: list[str], outcomes: list[str]) -> dict[str, Any]:
+def _states_a_lower_limit(results: pd.Series, limit: float) -> bool:
+    """Then the outcome's limit is no bound: it would replace what those rows say."""
+    read = stated_results(results)
+    lower = read["value"][read["is_below"] & (read["value"] < limit * (1 - 2**-23))]
+    if len(lower):
+        warn(
+            f"--limits: {results.name!r} has results under {listed(lower.unique(), 3)}, so its "
+            f"limit of {limit:g} is used only for non-detects that state none."
+        )
+    return len(lower) > 0
+
+
+def _limits(path: str | None, columns: list[str]) -> dict[str, float]:
     if path is None:
         return {}
     try:
@@ -76,8 +98,9 @@ def _limits(path: str | None, columns: list[str], outcomes: list[str]) -> dict[s
         raise ValueError(f"--limits needs a header row. {str(error).split('. ')[0]}.") from None
     if table.shape[1] != 2:
         raise ValueError(f"--limits {path} must have two columns: the outcome, and its limit.")
-    names, limits = cols.as_labels(table.iloc[:, 0]), cols.as_numbers(table.iloc[:, 1])
+    names = cols.as_labels(table.iloc[:, 0], columns)
+    limits = cols.as_numbers(table.iloc[:, 1])
     cols.require_known(names, columns, "--limits")
     if names.duplicated().any():
         raise ValueError(f"--limits lists {listed(names[names.duplicated()])} twice. Keep one.")
-    return {name: limit for name, limit in zip(names, limits, strict=True) if name in outcomes}
+    return {name: limit for name, limit in zip(names, limits, strict=True) if pd.notna(limit)}

@@ -53,13 +53,13 @@ def model_table(
     used = columns_read([factor for part in parts for factor in part.factors], file.columns, ())
     used += [*others, options.weights, options.offset]
     table = file.table({**{name: [] for name in marked}, **labels}, used)
-    for i, (_, column) in enumerate(list(table.items())):
-        # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
-        if column.dtype.kind == "f":
-            decimals = float32_decimals(column.to_numpy(float, na_value=np.nan))
-            if decimals is not None:
-                table.isetitem(i, decimals)
-    return table
+    # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
+    decimals = {
+        name: cols.as_numbers(column)
+        for name, column in table.items()
+        if column.dtype == np.float32 and float32_decimals(column.to_numpy()) is not None
+    }
+    return cols.with_columns(table, decimals)
 
 
 def bound(text: str, order: list[Any] | None, flag: str = "--bounds", other: str = "") -> Any:

@@ -51,6 +51,22 @@ def as_frame(data: Any, name: str) -> pd.DataFrame:
     raise ValueError(f"{name} is a {type(data).__name__}. Pass a DataFrame with named columns.")
 
 
+def side_by_side(columns: list[pd.Series], index: pd.Index) -> pd.DataFrame:
+    """A table of named columns, which are paired by position. Names may be repeated."""
+    table = pd.DataFrame({i: c.set_axis(index) for i, c in enumerate(columns)}, index, copy=False)
+    return table.set_axis([column.name for column in columns], axis=1)
+
+
+def with_columns(table: pd.DataFrame, new: Mapping[Any, pd.Series]) -> pd.DataFrame:
+    """Replace some columns at once. One at a time, the cost grows as the width squared."""
+    if not new:
+        return table
+    columns = [new.get(name, column).rename(name) for name, column in table.items()]
+    result = side_by_side(columns, table.index)
+    result.attrs = table.attrs
+    return result
+
+
 def require_columns(frame: pd.DataFrame, wanted: Iterable[Any], name: str) -> None:
     wanted = list(wanted)
     missing = [column for column in wanted if column not in frame.columns]
@@ -105,6 +121,11 @@ def shared_index(**inputs: Any) -> pd.Index | None:
                 "Align them with .loc, or pass .to_numpy() to pair the rows by position."
             )
     return lead
+
+
+def holds_text(column: pd.Series) -> bool:
+    """Whether it may hold results such as "<0.5", whichever dtype pandas keeps text in."""
+    return column.dtype.kind in "OU" and not isinstance(column.dtype, pd.CategoricalDtype)
 
 
 def holds_numbers(column: pd.Series) -> bool:

@@ -13,7 +13,7 @@ from torch.utils.data._utils.collate import default_collate_fn_map
 from torchcpm.backend import is_traced
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor, as_vector, unmasked
 from torchcpm.inputs.messages import counted, listed
-from torchcpm.inputs.precision import aligned
+from torchcpm.inputs.precision import aligned, widened
 from torchcpm.legacy import OLD_CENSORED
 from torchcpm.outcomes.results import is_non_detect, read_result
 
@@ -92,23 +92,30 @@ class Censored:
         """Laboratory results (n,) such as ``"1.2"``, ``"<0.5"``, ``">100"`` or ``"0.5 U"``.
 
         Words such as ``"ND"``, ``"BDL"`` and ``"<LOD"`` lie below ``limit``: one number, or (n,).
+        A result that states its own limit, such as ``"<0.5"`` or ``"ND 0.5"``, keeps it.
 
         Example:
             >>> Censored.from_text(["1.2", "<0.5", ">100", "ND"], limit=0.2).low.tolist()
             [1.2, -inf, 100.0, -inf]
         """
         cells = pd.Series(unmasked(results), dtype=object)
-        name, read = cells.name or "results", [read_result(cell) for cell in cells]
+        name = cells.name or "results"
+        read = [read_result(cell) for cell in cells]
         limits = as_tensor(math.nan if limit is None else limit, "limit")
         limits = as_vector(
             limits.expand(len(cells)) if not limits.ndim else limits, "limit", len(cells)
         )
         unread = [i for i, each in enumerate(read) if each is None]
         if len(text := cells.iloc[[i for i in unread if not is_non_detect(cells.iloc[i])]]):
+            remedy = (
+                "Write each with a decimal point. In a file, pass --decimal ,"
+                if all(read_result(str(cell).replace(",", ".")) for cell in text)
+                else "Write each as a number, <number or >number. In a file, --missing names a "
+                "code and --skip-rows drops rows."
+            )
             raise ValueError(
                 f"{name} has {counted(len(text), 'value')} that cannot be read: "
-                f"{listed(text, 3)} in row {listed(text.index, 3)}. Write each as a number, "
-                "<number or >number. In a file, --missing names a code and --skip-rows drops rows."
+                f"{listed(text, 3)} in row {listed(text.index, 3)}. {remedy}"
             )
         if len(words := cells.iloc[unread][limits[unread].isnan().cpu().numpy()]):
             raise ValueError(
@@ -116,9 +123,10 @@ class Censored:
                 f"{listed(words, 3)} in row {listed(words.index, 3)}. Give the detection limit "
                 "with --limit, or limit= of read_table or Censored.from_text."
             )
-        pairs = [each or ("<", float(limits[i])) for i, each in enumerate(read)]
+        limit_of = widened(limits.detach().cpu().numpy())
+        pairs = [each or ("<", limit_of[i]) for i, each in enumerate(read)]
         signs = np.array([sign for sign, _ in pairs], dtype=str)
-        values = as_tensor([value for _, value in pairs], "results")
+        values = as_tensor(widened(np.array([value for _, value in pairs], dtype=float)), "results")
 
         def marked(*choices: str) -> Tensor:
             return torch.from_numpy(np.isin(signs, choices))

@@ -11,7 +11,7 @@ from pyarrow import compute as pc
 from torchcpm.inputs.precision import is_among
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.numbers import NATIVE, matches, with_points
-from torchcpm.outcomes.results import is_non_detect
+from torchcpm.outcomes.results import AFTER_LIMIT, BEFORE_LIMIT, is_non_detect, read_result
 
 MISSING = {"", ".", "NA", "N/A", "n/a", "#N/A", "<NA>", "NaN", "nan", "NAN", "NULL", "null", "\\N"}
 # These may be real categories, so they mean missing only among numbers.
@@ -46,10 +46,14 @@ def typed(cells: pa.ChunkedArray, decimal: str, exempt: Collection[str]) -> pd.S
         return (spelt == "true").astype(float).reindex(text.index).take(place)
     gaps = others.index[spelt.isin(MISSING_AMONG_NUMBERS) & ~others.isin(exempt)]
     words = others.drop(gaps)
-    results = matches(plain, "^[^a-zA-Z]*[0-9]")[words.index] & (
-        values[words.index].str.contains(r"^[<>≤≥]|[UJ]$")
-    )
-    results |= words.map(is_non_detect).astype(bool)
+    worded = matches(cells, f"^{BEFORE_LIMIT}")
+    if decimal == ".":
+        # These may yet be labels, so they keep their spelling unless they hold a separator.
+        values = values.mask(worded & ~matches(cells, "[0-9][^0-9.]+[0-9]"), text)
+    readable = matches(plain, "^[^a-zA-Z]*[0-9]") & matches(plain, "^[<>≤≥]|[UJ]$")
+    results = words.map(is_non_detect).astype(bool) | readable[words.index]
+    stated = words.index[(worded | matches(plain, f"[0-9]{AFTER_LIMIT}$"))[words.index]]
+    results[stated] |= values[stated].map(read_result).notna()
     if (not is_number.any() and not results.any()) or (
         ~results
     ).sum() > is_number.sum() + results.sum():

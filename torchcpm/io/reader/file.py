@@ -11,6 +11,7 @@ import pandas as pd
 import pyarrow as pa
 
 from torchcpm.inputs.messages import listed, warn
+from torchcpm.io.columns import side_by_side
 from torchcpm.io.limits import require_cells
 from torchcpm.io.reader import cells, extra_rows, formats, typed
 from torchcpm.io.reader.body import Body
@@ -142,7 +143,7 @@ class TableFile:
             if name in labels:
                 values = cells.as_labels(text, values, set(map(str, labels[name])))
             columns.append(cells.without(values, gone).rename(name))
-        table = _side_by_side(columns, pd.Index(body.lines))
+        table = side_by_side(columns, pd.Index(body.lines))
         self.as_written = pd.DataFrame(
             {
                 header.names[i]: cells.as_text(body.cells[i]).set_axis(body.lines)
@@ -190,7 +191,7 @@ class TableFile:
             if known.get(name):
                 column = typed.spelt_as(column, known[name])
             columns.append(column)
-        return _side_by_side(columns, whole.index), lost
+        return side_by_side(columns, whole.index), lost
 
     def tied_to(self, code: str) -> list[str]:
         return [name for name in self.columns if code.startswith(f"{name}=")]
@@ -233,12 +234,6 @@ class TableFile:
             ) from None
         except (ValueError, csv.Error, pa.ArrowException) as error:
             raise ValueError(f"{self.path}: {error}") from error
-
-
-def _side_by_side(columns: list[pd.Series], index: Any) -> pd.DataFrame:
-    """Names may be repeated."""
-    table = pd.DataFrame({i: c.set_axis(index) for i, c in enumerate(columns)}, index, copy=False)
-    return table.set_axis([column.name for column in columns], axis=1)
 
 
 def _is_quoted_as_by_r(text: bytes, delimiter: str) -> bool:

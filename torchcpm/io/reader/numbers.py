@@ -7,6 +7,8 @@ import numpy as np
 import pyarrow as pa
 from pyarrow import compute as pc
 
+from torchcpm.outcomes.results import AFTER_LIMIT, BEFORE_LIMIT
+
 # Leads a workbook's true number, whose point says nothing of how its text cells were typed.
 NATIVE = "\x1f"
 _GAPS = " '\u2019\u00a0\u202f"
@@ -21,8 +23,12 @@ def _pattern(decimal: str) -> str:
 
 
 _NUMBER = {decimal: _pattern(decimal) for decimal in ".,"}
-# A number within a laboratory result, such as <0.5, 0.5 U or ND (0.5).
-_RESULT = {k: rf"^(?:[<>]=?|[≤≥]|ND *[(<]+)? *{v}(?: *\)| *UJ?| *J)?$" for k, v in _NUMBER.items()}
+# A number within a laboratory result, such as <0.5, 0.5 U or ND (0.5). ND1 alone may be a name.
+_RESULT = {
+    mark: rf"^(?:(?:[<>]=?|[≤≥]|{BEFORE_LIMIT}[ (\[<@:=]+)? *{number}"
+    rf"(?: *(?:[)\]]|J|{AFTER_LIMIT}))?|{BEFORE_LIMIT}[0-9]*[{mark}][0-9]+)$"
+    for mark, number in _NUMBER.items()
+}
 
 
 def looks_numeric(cell: str) -> bool:
@@ -56,10 +62,9 @@ def find_decimal(
                 pc.match_substring_regex(whole, "[.,]")
             ).as_py():
                 break
-        if (
-            2 * (point | comma).sum()
-            < len(cells) - cells.null_count - 1 - matches(cells, "^[<NnBb]").sum()
-        ):
+        # Non-detects and a workbook's true numbers do not make it a column of words.
+        neutral = cells.null_count + matches(cells, f"^[<NnBb{NATIVE}]").sum()
+        if 2 * (point | comma).sum() < len(cells) - neutral - 1:
             continue
 
         def first(marks: np.ndarray, name: str = name, cells: pa.ChunkedArray = cells) -> str:

@@ -44,7 +44,8 @@ def read_table(
         missing: Further codes for a missing value, such as ``[-999]``, or ``{"age": 99}``.
         not_missing: Usual codes that are real values here, such as ``"NA"`` for Namibia.
         outcome, limit, flag: The column whose non-detects to write as ``<limit``. ``limit`` is a
-            number or a column. ``flag`` is a column that marks them, or ``"column=code"``.
+            number or a column, for the rows that state no limit of their own. ``flag`` is a column
+            that marks non-detects, or ``"column=code"``.
         delimiter, decimal, encoding, header_row, sheet: Each is detected if it can be.
         skip_rows, keep_rows: Lines, from 1, to leave out; or to keep though they look like totals.
         row_names: Whether each row starts with a name that the header lacks.
