@@ -8,6 +8,7 @@ import stat
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import openpyxl
@@ -15,8 +16,10 @@ import pandas as pd
 import pytest
 
 import torchcpm
+from tests.io.writers import WRITERS
 from tests.support import close
 from torchcpm.cli import arguments
+from torchcpm.io.reader.file import TableFile
 from torchcpm.linear.inference.quantiles import METHODS
 from torchcpm.linear.inference.random_rows import KINDS
 from torchcpm.links import LINKS
@@ -169,3 +172,54 @@ def test_limits_for_many_outcomes_replace_no_closer_limit(run, name):
     fits = [torchcpm.fit(DATA["age"], torchcpm.Censored.from_text(cells, k)) for k in (0.8, 2)]
     close(pd.read_csv(io.StringIO(out))["z"], [fit.coef_table()["z"].item() for fit in fits], 1e-5)
     assert "'y' has results under 0.3" in err
+
+
+@pytest.mark.parametrize("note", ["", "ok"])
+def test_predict_remembers_row_names_where_the_file_is_unclear(run, note):
+    rows = [f"unit {i},{age},{y},{note}" for i, (age, y) in enumerate(DATA[["age", "y"]].values)]
+    Path("d.csv").write_text("\n".join(["age,y,note", *rows]))
+    DATA[["age", "y"]].to_csv("plain.csv", index=False)
+    assert run(*FIT, "--row-names", "--save", "m")[0] == 0
+    assert run("predict", "m", "d.csv") == run("predict", "m", "plain.csv")
+
+
+def test_a_remembered_code_and_encoding_do_not_mislead_another_file(run):
+    table = DATA.assign(site=["да", "нет"] * 40, age=DATA["age"].mask(DATA.index < 2, 99.9))
+    table.to_csv("d.csv", sep=";", decimal=",", encoding="cp1251")
+    table.to_csv("new.csv.gz")
+    flags = ["--formula", "y ~ age + site", "--encoding", "cp1251", "--missing", "99,9"]
+    assert run(*FIT, *flags, "--save", "m")[0] == 0
+    status, out, err = run("predict", "m", "new.csv.gz")
+    assert (status, out) == run("predict", "m", "d.csv")[:2] and "2 of 80 rows lack" in err
+
+
+@pytest.mark.parametrize("form", ["csv", "xlsx", "bare parquet", "stata 118", "sav", "xpt 8"])
+def test_the_commands_give_the_same_lines_for_any_format(run, form):
+    table = pd.DataFrame({"id": pd.array([None, *range(2**24, 2**24 + 79)], "Int32")})
+    table["grade"] = np.select([DATA["y"] > 2, DATA["y"] > 1], [0.7, 0.3], 0.1)
+    table["dose"] = [0.1, 0.2, 1.7, 99.9] * 20
+    table.to_csv("d.csv", index=False)
+    WRITERS[form](table.astype({"grade": "float32", "dose": "float32"}), Path("t"))
+    flags = ["--formula", "grade ~ C(dose)", "--order", 0.1, "0.30", 0.7, "--missing", 99.9]
+    assert (
+        run("fit", "t", *flags, "--save", "t.cpm")[1]
+        == run("fit", "d.csv", *flags, "--save", "m")[1]
+    )
+    asked = ["--keep", "id", "--exceedance", 0.3]
+    expected = run("predict", "m", "d.csv", *asked)[1]
+    assert "\n16777217," in expected
+    for found in (run("predict", "m", "t", *asked)[1], run("predict", "t.cpm", "d.csv", *asked)[1]):
+        lines = [pd.read_csv(io.StringIO(text), dtype=str) for text in (found, expected)]
+        assert lines[0].drop(columns="row").equals(lines[1].drop(columns="row"))
+
+
+@pytest.mark.parametrize("outcomes", ["y", "y*", "age:z"])
+def test_a_repeated_name_is_refused_in_one_line(run, outcomes):
+    DATA.assign(z=1).set_axis(["id", "age", "y", "y", "z"], axis=1).to_csv("d.csv")
+    status, _, err = run("fit-many", "d.csv", "--formula", "age", "--outcomes", outcomes)
+    assert status == 1 and "more than one column 'y'" in err and len(err.splitlines()) == 1
+
+
+def test_taking_a_column_does_not_copy_every_name():
+    table = TableFile(io.StringIO(DATA.to_csv())).table()
+    assert table["y"].attrs["columns"] is table.attrs["columns"]

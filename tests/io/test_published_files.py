@@ -255,3 +255,29 @@ def test_a_workbooks_formats_and_uncomputed_formulas():
     book.save(stream := io.BytesIO())
     with pytest.warns(UserWarning, match="never computed"):
         assert read(stream.getvalue())["y"].tolist() == ["<3.25", 4.5, 5]
+
+
+@pytest.mark.parametrize("delimiter", ["\t", ",", ";", " "])
+@pytest.mark.parametrize("quote", ['"', ""])
+@pytest.mark.parametrize("first", ["age", "year"])
+@pytest.mark.parametrize("notes", [0, 3, 40])
+@pytest.mark.parametrize("name", ["{}", "{}1", "r{}", "{}.1"])
+def test_row_names_never_shift_columns_without_a_word(
+    delimiter, quote, first, notes, name, recwarn
+):
+    if delimiter == " " and not (quote and name in ("{}", "{}1")) and notes == 0:
+        return  # Nothing then tells the file from one with no row names.
+
+    def line(*cells):
+        return delimiter.join(
+            f"{quote}{c}{quote}" if isinstance(c, str) and c else str(c) for c in cells
+        )
+
+    labels = [(name if "." not in name or i == 7 else "{}").format(i + 1) for i in range(40)]
+    rows = zip(labels, *map(TABLE.get, TABLE), ["ok"] * notes + [""] * (40 - notes), strict=True)
+    lines = [line(first, "y", "note"), *(line(*row) for row in rows), ""]
+    try:
+        is_right = read(lines, first, "y")["y"].tolist() == TABLE["y"].tolist()
+    except ValueError:
+        return
+    assert is_right or any("--row-names" in str(each.message) for each in recwarn)

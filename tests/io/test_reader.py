@@ -185,6 +185,7 @@ def test_a_usual_missing_code_can_be_exempted(read):
     assert read("a,b\nNA,1\nZA,2\n", not_missing=("NA",))["a"].tolist() == ["NA", "ZA"]
 
 
+@pytest.mark.filterwarnings("ignore:.*taken as spare")
 @pytest.mark.parametrize(
     "content", ["Study 7,draft\ny,g\n1,a\n2,b\n", "y,g,\n1,a,seen\n2,b,lost\n"]
 )

@@ -20,15 +20,17 @@ from torchcpm.inputs.messages import warn
 from torchcpm.io import archive
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream
-from torchcpm.io.reader.file import TableFile
+from torchcpm.io.reader.file import TableFile, errors_named
+from torchcpm.io.reader.formats import states_its_encoding
 from torchcpm.io.reader.options import is_tied
-from torchcpm.io.reader.source import content_of
+from torchcpm.io.reader.source import content_of, unpacked
 from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import Fit, load
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
 from torchcpm.tabular.features import Features
 
+_ALWAYS_REMEMBERED = ("missing", "not_missing", "value_labels")
 _NO_RANDOM = "--random is for a linear fit with random effects. Leave it out."
 _NO_MEAN = "--mean: a censored or categorical outcome has no known mean. Use --quantiles."
 
@@ -80,39 +82,41 @@ def run(options: argparse.Namespace) -> int:
 
 def _read(options: argparse.Namespace, model: _Model) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The fitted file's codes always hold. Its layout is used where this file's is unclear."""
-    path, keep = data_path(options.data), list(dict.fromkeys(options.keep))
-    content, known = content_of(path), {k: v for k, v in model.variables.items() if v}
-    codes = {
-        k: model.reading[k]
-        for k in ("missing", "not_missing", "value_labels")
-        if k in model.reading
-    }
+    path = data_path(options.data)
+    keep = list(dict.fromkeys(options.keep))
+    known = {name: labels for name, labels in model.variables.items() if labels}
+    with errors_named(path):
+        content = unpacked(content_of(path))
+    codes = {name: model.reading[name] for name in _ALWAYS_REMEMBERED if name in model.reading}
+    if not _shows_its_encoding(content):
+        codes["encoding"] = model.reading.get("encoding")
 
-    def attempt(usual: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
-        file = TableFile(path, read_options(options, usual), [*model.variables, *keep], content)
+    def attempt(remembered: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
+        chosen = read_options(options, remembered)
+        file = TableFile(path, chosen, [*model.variables, *keep], content, model.reading)
         # A code may be tied to a column that only the fitted file had.
-        remembered = [c for c in codes.get("missing", ()) if not is_tied(c) or file.tied_to(c)]
-        file.options = replace(file.options, missing=(*remembered, *options.missing))
+        missing = [c for c in codes.get("missing", ()) if not is_tied(c) or file.tied_to(c)]
+        file.options = replace(file.options, missing=(*missing, *options.missing))
         table = file.table(known, model.variables, keep)
         cols.require_columns(table, model.variables, "data")
         cols.require_columns(pd.DataFrame(columns=file.columns), keep, "data")
         return table, file.as_written[keep]
 
-    fitted = model.reading.get("encoding")
-    encoding = {"encoding": None if fitted is None or _declares_itself(content) else fitted}
     try:
-        return attempt(codes | encoding)
+        return attempt(codes)
     except ValueError as error:
-        with contextlib.suppress(ValueError, TypeError):
-            return attempt(model.reading | encoding)
+        layout = {name: model.reading.get(name) for name in ("delimiter", "header_row", "sheet")}
+        with contextlib.suppress(ValueError):
+            return attempt(codes | layout)
         raise error from None
 
 
-def _declares_itself(content: bytes) -> bool:
-    """Whether it is valid UTF-8, or marked as UTF-16."""
-    return content.decode(errors="ignore").encode() == content or content[:2] in (
-        b"\xff\xfe",
-        b"\xfe\xff",
+def _shows_its_encoding(content: bytes) -> bool:
+    """Whether it is valid UTF-8, is marked as UTF-16, or is of a format that names its own."""
+    return (
+        content.startswith((b"\xff\xfe", b"\xfe\xff"))
+        or states_its_encoding(content)
+        or content.decode(errors="ignore").encode() == content
     )
 
 

@@ -17,6 +17,12 @@ from torchcpm.lightning import TableDataModule, TabularCPM
 _READER_FLAGS = (
     "delimiter decimal encoding header-row sheet missing not-missing skip-rows keep-rows limit flag"
 )
+_READER_SWITCHES = {
+    "--row-names": "--data.row_names=true",
+    "--no-row-names": "--data.row_names=false",
+    "--value-labels": "--data.value_labels=true",
+    "--no-value-labels": "--data.value_labels=false",
+}
 _EXAMPLE = (
     "torchcpm train --data.data nhanes --data.outcome mercury --data.features '[age, sex]' "
     "--model.bounds '[0.2, null]' --trainer.max_epochs 3"
@@ -125,6 +131,8 @@ def _lightning_silenced() -> Iterator[None]:
 
 def _as_data_option(argument: str) -> str:
     """Let the reader's flags be spelt as they are for fit and predict."""
+    if argument in _READER_SWITCHES:
+        return _READER_SWITCHES[argument]
     flag, equals, value = argument.partition("=")
     if flag.removeprefix("--") not in _READER_FLAGS.split() or not flag.startswith("--"):
         return argument

@@ -5,6 +5,7 @@ serve as labels are compared exactly. Bounds, missing codes, lookups, truncation
 categories all use these functions.
 """
 
+import math
 import numbers
 from collections.abc import Sequence
 from decimal import Decimal
@@ -17,6 +18,8 @@ from torch import Tensor
 
 # The greatest relative error of rounding to float32, less a little so that no two float32s tie.
 FLOAT32_ROUNDING = 2.0**-24 * (1 - 2.0**-20)
+# Text and workbooks may give a widened float32 to only 15 digits.
+_WRITTEN = 1e-14
 _PROBE = 256
 _ABSENT = object()
 _POWERS_OF_TEN = np.array([float(10**places) for places in range(23)])
@@ -82,11 +85,17 @@ def float32_decimals(values: np.ndarray) -> np.ndarray | None:
             narrow, wide = part.astype(np.float32), part.astype(np.float64)
             plain = ~np.isfinite(wide) | (wide == np.round(wide))
             decimals = wide if plain.all() else np.where(plain, wide, to_digits(wide, 6))
-            # Text and workbooks may give a widened float32 to only 15 digits.
-            is_float32 = np.abs(narrow - wide) <= 1e-14 * np.abs(wide)
+            is_float32 = np.abs(narrow - wide) <= _WRITTEN * np.abs(wide)
             if not (plain | (is_float32 & (decimals.astype(np.float32) == narrow))).all():
                 return None
     return decimals
+
+
+def float32_decimal(value: float) -> float:
+    """One value's :func:`float32_decimals`, or itself."""
+    decimal = float(f"{value:.6g}")
+    rounded = _rounded(decimal, math.inf)
+    return decimal if abs(rounded - value) <= _WRITTEN * abs(value) < math.inf else value
 
 
 def widened(values: np.ndarray) -> np.ndarray:

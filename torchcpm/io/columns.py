@@ -17,7 +17,7 @@ from pandas.api import types
 from torchcpm.inputs.arrays import unmasked
 from torchcpm.inputs.foreign import as_pandas, is_foreign_table
 from torchcpm.inputs.messages import counted, listed, warn
-from torchcpm.inputs.precision import plain_number, positions, widened
+from torchcpm.inputs.precision import float32_decimal, plain_number, positions, widened
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.results import is_non_detect, read_result
 
@@ -263,8 +263,7 @@ def _label(cell: Any) -> str:
         return str(cell)
     if cell.is_integer():
         return str(int(cell))
-    short = float(f"{cell:.6g}")
-    return str(short if abs(cell) < 2**24 and float(np.float32(short)) == cell else cell)
+    return str(float32_decimal(cell))
 
 
 def _loosely(label: str) -> str:

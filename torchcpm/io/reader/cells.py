@@ -70,7 +70,8 @@ def as_labels(cells: pa.ChunkedArray, values: pd.Series, known: set[str]) -> pd.
     """Categories and IDs keep their spelling, unless reading them as numbers loses nothing."""
     text, values = as_text(cells), values.reset_index(drop=True)
     text = text.mask(values.isna() & ~(text.isin(known) | (text.str.lower() == "none")))
-    respelt = pd.Series(cols.known_labels(values, known) if known else None, text.index, object)
+    numbers = cols.as_numbers(values) if values.dtype.kind == "f" else values
+    respelt = pd.Series(cols.known_labels(numbers, known) if known else None, text.index, object)
     respelt = respelt.where(text.notna() & ~text.isin(known))
     text = text.mask(respelt.notna(), respelt)
     padded = matches(cells, "^0[0-9]").any()

@@ -107,10 +107,10 @@ def _is_value(cell: str) -> bool:
 def _units(body: Body, lines: list[int]) -> list[int]:
     """The first rows, while they hold only words above every column of numbers."""
     below = [body.row(line) for line in lines[_TOP_ROWS:50] or lines[1:]]
-    numeric = [
+    numeric = {
         i for i in range(len(body.header.names))
         if 2 * sum(_is_value(row[i]) for row in below if i < len(row)) > len(below)
-    ]  # fmt: skip
+    }  # fmt: skip
     found = []
     for line in lines[:_TOP_ROWS] if len(below) > 2 else ():
         row = body.row(line)

@@ -2,9 +2,10 @@
 
 import csv
 import re
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import pandas as pd
@@ -15,18 +16,29 @@ from torchcpm.io.columns import side_by_side
 from torchcpm.io.limits import require_cells
 from torchcpm.io.reader import cells, extra_rows, formats, typed
 from torchcpm.io.reader.body import Body
-from torchcpm.io.reader.header import Header
+from torchcpm.io.reader.header import Header, Layout
 from torchcpm.io.reader.numbers import find_decimal
-from torchcpm.io.reader.options import ReadOptions, is_tied
+from torchcpm.io.reader.options import ReadOptions, code_text, is_tied
 from torchcpm.io.reader.source import ZIP, content_of, name_of, unpacked
-from torchcpm.io.reader.text import as_utf8, delimited, first_lines
+from torchcpm.io.reader.text import as_utf8, delimited, first_lines, lacks_last_cell, layout_of
 from torchcpm.io.reader.workbook import sheet_as_text
 
 Labels = Mapping[str, Sequence[Any]]
 
 
+class _Names(tuple[str, ...]):
+    """pandas copies a table's ``attrs`` with every column that is taken. These need no copy."""
+
+    def __deepcopy__(self, memo: Any) -> "_Names":
+        return self
+
+
 class TableFile:
-    """The names that the caller will ask for, ``wanted``, help find the header."""
+    """The names that the caller will ask for, ``wanted``, help find the header.
+
+    ``usual`` is how a file like it was read, as in ``attrs["reading"]``. Its decimal mark and its
+    choice of row names are used where this file leaves them in doubt.
+    """
 
     def __init__(
         self,
@@ -34,37 +46,46 @@ class TableFile:
         options: ReadOptions | None = None,
         wanted: Collection[str] = (),
         content: bytes | None = None,
+        usual: Mapping[str, Any] | None = None,
     ) -> None:
         self.path = name_of(path)
-        self.options = options = options or ReadOptions()
-        with self._errors_named():
+        self.options = options or ReadOptions()
+        self._usual = usual or {}
+        with errors_named(self.path):
             content = unpacked(content_of(path) if content is None else content)
-            self._typed = formats.typed_table(content, options.encoding)
-            if self._typed is not None:
-                self.columns = list(self._typed.table.columns)
-                return
-            self._is_sheet = content.startswith(ZIP)
-            if self._is_sheet:
-                self._text, self._delimiter = sheet_as_text(content, options.sheet), "\t"
+            self._typed = formats.typed_table(content, self.options.encoding)
+            if self._typed is None:
+                self._find_header(content, set(wanted))
+                self.columns = [name for name in self._header.names if name]
             else:
-                text = as_utf8(content, options.encoding)
-                self._text, self._delimiter = delimited(
-                    text, options.delimiter, options.header_row, wanted
-                )
-            given = options.header_row is not None
-            lines = first_lines(self._text, self._delimiter, max(0, (options.header_row or 1) - 1))
-            if given and (
-                len(lines) < 2
-                or lines[0][0] - "".join(lines[0][1]).count("\n") != options.header_row
-            ):
-                raise ValueError(
-                    f"--header-row {options.header_row} is blank, or has no rows below it."
-                )
-            lines = [each for each in lines if each[0] not in options.skip_rows]
-            quoted = _is_quoted_as_by_r(self._text, self._delimiter) and len(lines) > 1
-            quoted = quoted and len(lines[0][1]) + 1 == len(lines[1][1])
-            self._header = Header.find(lines, given, options.row_names, wanted, quoted)
-        self.columns = [name for name in self._header.names if name]
+                self.columns = list(self._typed.table.columns)
+
+    def _find_header(self, content: bytes, wanted: set[str]) -> None:
+        options = self.options
+        self._is_sheet = content.startswith(ZIP)
+        if self._is_sheet:
+            self._text = text = sheet_as_text(content, options.sheet)
+            self._delimiter = "\t"
+        else:
+            text = as_utf8(content, options.encoding)
+            self._text, self._delimiter = delimited(
+                text, options.delimiter, options.header_row, wanted
+            )
+        lines = first_lines(self._text, self._delimiter, max(0, (options.header_row or 1) - 1))
+        if options.header_row is not None and (
+            len(lines) < 2 or lines[0][0] - "".join(lines[0][1]).count("\n") != options.header_row
+        ):
+            raise ValueError(
+                f"--header-row {options.header_row} is blank, or has no rows below it."
+            )
+        lines = [each for each in lines if each[0] not in options.skip_rows]
+        layout = Layout() if self._is_sheet else layout_of(self._text, self._delimiter, lines)
+        if self._delimiter == " " and lacks_last_cell(text, lines):
+            raise ValueError(
+                "it looks like R's write.table with row names and an empty last column, which "
+                'spaces cannot show. Write it again with sep="\\t" or row.names=FALSE.'
+            )
+        self._header = Header.find(lines, options, wanted, layout, self._usual.get("row_names"))
 
     def table(
         self,
@@ -79,40 +100,45 @@ class TableFile:
             used: If given, only these and the labelled columns are read.
             kept: Columns to leave as they were written, in ``self.as_written``.
         """
-        labels, codes, options = labels or {}, self._missing_codes(), self.options
-        names = [name for name in self.columns if used is None or name in used or name in labels]
-        about: dict[str, Any] = {"columns": self.columns}
-        reading = {
-            k: v
-            for k, v in vars(options).items()
-            if k not in ("skip_rows", "keep_rows", "row_names")
+        labels = labels or {}
+        codes = self._missing_codes()
+        names = set(self.columns if used is None else [*used, *labels])
+        if used is not None:
+            self._require_single({*names, *kept})
+        about: dict[str, Any] = {"columns": _Names(self.columns)}
+        reading: dict[str, Any] = {
+            name: list(value) if isinstance(value, tuple) else value
+            for name, value in vars(self.options).items()
+            if name not in ("skip_rows", "keep_rows", "row_names")
         }
-        with self._errors_named():
+        with errors_named(self.path):
             if self._typed is None:
-                table, lost, decimal = self._from_text(names, labels, kept, codes)
+                table, lost, reading["decimal"] = self._from_text(names, labels, set(kept), codes)
                 about["header_row"] = self._header.line
-                reading.update(
-                    decimal=decimal, delimiter=None if self._is_sheet else self._delimiter
-                )
+                reading["delimiter"] = None if self._is_sheet else self._delimiter
+                if self._header.row_names is not None:
+                    reading["row_names"] = self._header.row_names
             else:
-                table, lost = self._from_types(names, labels, kept, codes)
+                table, lost = self._from_types(names, labels, set(kept), codes)
         if lost := {name: count for name, count in lost.items() if count}:
             self._note(
                 "--missing blanked " + ", ".join(f"{n:,} in {name!r}" for name, n in lost.items())
             )
-        table.attrs.update(
-            about, reading={k: list(v) if isinstance(v, tuple) else v for k, v in reading.items()}
-        )
+        reading["missing"] = [
+            self._portable(code, reading["decimal"]) for code in reading["missing"]
+        ]
+        table.attrs = {**about, "reading": reading}
         return table
 
     def _from_text(
         self,
-        names: list[str],
+        names: Collection[str],
         labels: Labels,
         kept: Collection[str],
         codes: Mapping[str, list[str]],
     ) -> tuple[pd.DataFrame, dict[str, int], str | None]:
-        header, options = self._header, self.options
+        header = self._header
+        options = self.options
         asked = [
             i for i, name in enumerate(header.names) if name and (name in names or name in kept)
         ]
@@ -123,7 +149,8 @@ class TableFile:
         self._note_left_out(extra_rows.leave_out(body, options.skip_rows, options.keep_rows))
         if not len(body.lines):
             raise ValueError("it has no rows of data. It needs a header and at least one row.")
-        present, lost = {}, defaultdict[str, int](int)
+        present = {}
+        lost = defaultdict[str, int](int)
         for i in (i for i in asked if header.names[i] in names):
             name = header.names[i]
             known = {*options.not_missing, *map(str, labels.get(name, ()))}
@@ -133,7 +160,11 @@ class TableFile:
         measured = {
             header.names[i]: each for i, each in present.items() if header.names[i] not in labels
         }
-        decimal = options.decimal or find_decimal(measured, body.lines, self._delimiter)
+        try:
+            decimal = options.decimal or find_decimal(measured, body.lines, self._delimiter)
+        except ValueError:
+            if (decimal := self._usual.get("decimal")) is None:
+                raise
         columns = []
         for i, text in present.items():
             name = header.names[i]
@@ -194,7 +225,28 @@ class TableFile:
         return side_by_side(columns, whole.index), lost
 
     def tied_to(self, code: str) -> list[str]:
-        return [name for name in self.columns if code.startswith(f"{name}=")]
+        """The columns that a code of the form ``column=code`` names."""
+        starts = (code[:i] for i, letter in enumerate(code) if letter == "=")
+        return [name for name in starts if name in self._counts]
+
+    @cached_property
+    def _counts(self) -> Counter[str]:
+        return Counter(self.columns)
+
+    def _require_single(self, names: Collection[Any]) -> None:
+        if repeated := [
+            name for name, count in self._counts.items() if count > 1 and name in names
+        ]:
+            raise ValueError(
+                f"{self.path} has more than one column {listed(repeated)}. Rename the others."
+            )
+
+    def _portable(self, code: str, decimal: str | None) -> str:
+        """The code as a file with any decimal mark will understand it."""
+        prefix = next((f"{name}=" for name in self.tied_to(code)), "")
+        number = cells.code_number(code[len(prefix) :], decimal)
+        has_mark = number is not None and re.search("[.,]", code[len(prefix) :])
+        return prefix + code_text(number) if has_mark else code
 
     def _missing_codes(self) -> dict[str, list[str]]:
         """Each column's: those for all, and any written as ``column=code``."""
@@ -219,27 +271,18 @@ class TableFile:
         if message:
             warn(f"{self.path}: {message}.")
 
-    @contextmanager
-    def _errors_named(self) -> Iterator[None]:
-        try:
-            yield
-        except ImportError as error:
-            needed = (error.name or "").partition(".")[0]
-            raise ValueError(
-                f"{self.path}: reading it needs a package: pip install {needed}"
-            ) from error
-        except MemoryError:
-            raise ValueError(
-                f"{self.path}: there is too little free memory to read it. Use a smaller file."
-            ) from None
-        except (ValueError, csv.Error, pa.ArrowException) as error:
-            raise ValueError(f"{self.path}: {error}") from error
 
-
-def _is_quoted_as_by_r(text: bytes, delimiter: str) -> bool:
-    """Names and row names in quotes, but not the numbers, unless spaces part the cells."""
-    start = re.match(rb'"[^\n]*\n("[^\n]*)', text)
-    return start is not None and (
-        delimiter == " "
-        or not all(cell.startswith(b'"') for cell in start[1].split(delimiter.encode()) if cell)
-    )
+@contextmanager
+def errors_named(path: Any) -> Iterator[None]:
+    """Start every error of reading with the file's name."""
+    try:
+        yield
+    except ImportError as error:
+        needed = (error.name or "").partition(".")[0]
+        raise ValueError(f"{path}: reading it needs a package: pip install {needed}") from error
+    except MemoryError:
+        raise ValueError(
+            f"{path}: too little memory is free to read it. Use a smaller file."
+        ) from None
+    except (ValueError, csv.Error, pa.ArrowException) as error:
+        raise ValueError(f"{path}: {error}") from error

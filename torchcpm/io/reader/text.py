@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from torchcpm.io.reader.header import SAMPLE_LINES, Lines, count_wanted
+from torchcpm.io.reader.header import SAMPLE_LINES, Layout, Lines, count_wanted
 from torchcpm.io.reader.numbers import looks_numeric
 
 # A space stands for any run of spaces and tabs.
@@ -99,6 +99,27 @@ def first_lines(text: bytes, delimiter: str, start: int = 0) -> Lines:
     reader = csv.reader((line.decode(errors="replace") for line in lines), delimiter=delimiter)
     rows = ((start + reader.line_num, [cell.strip() for cell in row]) for row in reader)
     return list(islice((each for each in rows if any(each[1])), SAMPLE_LINES))
+
+
+def layout_of(text: bytes, delimiter: str, lines: Lines) -> Layout:
+    start = re.match(rb'"[^\n]*\n("[^\n]*)', text)
+    if start is None or len(lines) < 2:
+        return Layout(has_tabs=delimiter == "\t")
+    # Spaces also occur within cells, so they do not show where one starts.
+    all_quoted = delimiter != " " and all(
+        cell.startswith(b'"') for cell in start[1].split(delimiter.encode()) if cell
+    )
+    return Layout(
+        quoted_as_by_r=not all_quoted and len(lines[0][1]) + 1 == len(lines[1][1]),
+        all_quoted=all_quoted,
+        has_tabs=delimiter == "\t",
+    )
+
+
+def lacks_last_cell(text: bytes, lines: Lines) -> bool:
+    """Whether R's quoted row names fill up rows whose empty last cell is only a trailing space."""
+    as_by_r = re.match(rb'"[^\n]*"\r?\n"\d+" [^\n]* \r?\n', text)
+    return as_by_r is not None and len(lines) > 1 and len(lines[0][1]) == len(lines[1][1])
 
 
 def _unpadded(text: bytes, delimiter: str) -> bytes:
