@@ -52,7 +52,7 @@ if TYPE_CHECKING or not _DEFERRED:
     from torchcpm.outcomes import Censored
     from torchcpm.partial import PartiallyLinearFit, fit_partially_linear
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "CPMHead",
