@@ -13,6 +13,7 @@ TIES = pd.read_csv(REFERENCE / "ties.csv")
 @pytest.fixture
 def run(capsys, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("TORCHCPM_TRACEBACK", "1")
     TIES.assign(
         lab=TIES["y"].map(lambda y: "<1" if y < 1 else str(y)),
         grade=np.where(TIES["y"] > 3, "=high", np.where(TIES["y"] > 1, "mid", "low")),

@@ -223,3 +223,27 @@ def test_a_repeated_name_is_refused_in_one_line(run, outcomes):
 def test_taking_a_column_does_not_copy_every_name():
     table = TableFile(io.StringIO(DATA.to_csv())).table()
     assert table["y"].attrs["columns"] is table.attrs["columns"]
+
+
+def test_odd_columns_of_a_typed_file_get_a_clear_answer(run):
+    DATA[["age", "y"]].set_axis([0, 1], axis=1).to_parquet("numbered")
+    assert run("fit", "numbered", "--formula", "`1` ~ `0`")[0] == 0
+    DATA.assign(doses=[[1, 2]] * 80).to_parquet("d.csv")
+    assert "'doses' holds lists" in run(*FIT, "--cluster", "doses", "--missing", 9)[2]
+    DATA[:0].to_parquet("d.csv")
+    assert run(*FIT)[0] == 1
+
+
+def test_an_unexpected_error_is_one_line_too(run, monkeypatch):
+    monkeypatch.setattr("torchcpm.cli.fit.run", lambda _: {}["key"])
+    with pytest.raises(KeyError):
+        run(*FIT)
+    monkeypatch.delenv("TORCHCPM_TRACEBACK")
+    status, _, err = run(*FIT)
+    assert status == 1 and "unexpected KeyError: 'key'" in err and len(err.splitlines()) == 1
+
+
+@pytest.mark.parametrize("twin", ["a\u200b", "a\x07", "<b>a</b>", "a&nbsp;", "\x1b[1ma"])
+def test_a_category_that_only_looks_the_same_is_reported(run, twin):
+    DATA.assign(site=["a", "b", twin, "b"] * 20).to_csv("d.csv")
+    assert "differ only in" in run(*FIT, "--formula", "y ~ site")[2]

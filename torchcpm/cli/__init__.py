@@ -13,6 +13,7 @@ from torchcpm import __version__
 from torchcpm.cli.arguments import parse
 
 _INTERRUPTED = 130
+_TRACEBACK = "TORCHCPM_TRACEBACK"
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -38,6 +39,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         _say("error", str(error) or "Out of memory. Use fewer rows or columns.")
     except KeyboardInterrupt:
         return _INTERRUPTED
+    except Exception as error:
+        if os.environ.get(_TRACEBACK):
+            raise
+        _say(
+            "error", f"unexpected {type(error).__name__}: {error}. Set {_TRACEBACK}=1 to see where."
+        )
     return 1
 
 

@@ -29,8 +29,8 @@ def run(options: argparse.Namespace) -> int:
     require_new_file("--save", options.save, options.data)
     if (options.no_rows or options.saved_levels is not None) and not options.save:
         raise ValueError("--no-rows and --saved-levels describe a saved file. Pass --save too.")
-    if options.saved_levels is not None and options.saved_levels < 2:
-        raise ValueError(f"--saved-levels is {options.saved_levels}. Use 2 or more.")
+    if options.saved_levels is not None and not 2 <= options.saved_levels < 2**31:
+        raise ValueError(f"--saved-levels is {options.saved_levels}. Use 2 or more, up to 2**31.")
     table = _read(options)
     order = options.order or _own_order(table, options.formula)
     bounds = options.bounds and [bound(text, order) for text in options.bounds]
@@ -65,10 +65,8 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         *(term.slopes for term in random if term.slopes),
         *(parse_terms(text, f"--{name}", file.columns) for name, text in terms.items()),
     ]
-    outcome, labels = (
-        formula.outcome[0],
-        {name: list[str]() for name in (*grouping, options.strata)},
-    )
+    outcome = formula.outcome[0]
+    labels = {name: list[str]() for name in (*grouping, options.strata)}
     if options.order:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
@@ -92,7 +90,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         table[outcome] = with_limits(table, outcome, bound(options.bounds[0], None), None)
     needed = {
         *read,
-        *(name for part in parts for name in columns_read(part.factors, file.columns, ())),
+        *(name for part in parts for name in columns_read(part.factors, set(file.columns), ())),
     }
     needed |= {
         options.weights,

@@ -11,11 +11,13 @@ import numpy as np
 import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
+from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import float32_decimals
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream, require_writable
 from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.options import ReadOptions
+from torchcpm.io.reader.typed import is_nested
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 
 
@@ -37,7 +39,9 @@ def read_options(
 
 
 def open_table(options: argparse.Namespace, wanted: Collection[str]) -> TableFile:
-    return TableFile(data_path(options.data), read_options(options), wanted)
+    file = TableFile(data_path(options.data), read_options(options), wanted)
+    file.name_columns_as_text()
+    return file
 
 
 def model_table(
@@ -50,9 +54,15 @@ def model_table(
     """The columns that some formulas read, those of the shared flags, and ``others``."""
     parts = list(parts)
     marked = [*(name for part in parts for name in part.marked_categorical), options.cluster]
-    used = columns_read([factor for part in parts for factor in part.factors], file.columns, ())
+    used = columns_read(
+        [factor for part in parts for factor in part.factors], set(file.columns), ()
+    )
     used += [*others, options.weights, options.offset]
     table = file.table({**{name: [] for name in marked}, **labels}, used)
+    if nested := [name for name, column in table.items() if is_nested(column)]:
+        raise ValueError(
+            f"Column {listed(nested)} holds lists or records. Give each part its own column."
+        )
     # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
     decimals = {
         name: cols.as_numbers(column)

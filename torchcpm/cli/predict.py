@@ -94,6 +94,7 @@ def _read(options: argparse.Namespace, model: _Model) -> tuple[pd.DataFrame, pd.
     def attempt(remembered: dict[str, Any]) -> tuple[pd.DataFrame, pd.DataFrame]:
         chosen = read_options(options, remembered)
         file = TableFile(path, chosen, [*model.variables, *keep], content, model.reading)
+        file.name_columns_as_text()
         # A code may be tied to a column that only the fitted file had.
         missing = [c for c in codes.get("missing", ()) if not is_tied(c) or file.tied_to(c)]
         file.options = replace(file.options, missing=(*missing, *options.missing))

@@ -3,6 +3,7 @@
 import contextlib
 import datetime
 import difflib
+import html
 import numbers
 import re
 import unicodedata
@@ -24,6 +25,8 @@ from torchcpm.outcomes.results import is_non_detect, read_result
 MAX_CATEGORIES = 1_000
 # Text that has many values like these is a measurement in disguise.
 _MEASUREMENT = re.compile(r"[<>≤≥=~$€£ ]*[-+]?\d[\d.,]*(\s*[%€]|\s+\S{1,8})?|\d+[-/.]\d+[-/.]\d+.*")
+# HTML tags, a terminal's colours, and a workbook's escaped control characters.
+_MARKUP = re.compile(r"</?[a-zA-Z][^<>]*>|\x1b\[[\d;]*m|_x00[01][0-9A-Fa-f]_")
 FEW_CATEGORIES = 12
 
 
@@ -202,7 +205,8 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
     if len(alike):
         warn(
             f"Column {column.name!r} has the categories {listed(alike)}, which differ only in "
-            "case, spacing or a full stop. They are kept apart; spell them alike to merge them.",
+            "case, spacing, markup, invisible characters or a full stop. They are kept apart; "
+            "spell them alike to merge them.",
         )
     return list(categories)
 
@@ -267,7 +271,9 @@ def _label(cell: Any) -> str:
 
 
 def _loosely(label: str) -> str:
-    return " ".join(unicodedata.normalize("NFKC", label).casefold().split()).rstrip(".")
+    words = unicodedata.normalize("NFKC", _MARKUP.sub("", html.unescape(label))).casefold().split()
+    visible = (c for c in " ".join(words) if unicodedata.category(c) not in ("Cc", "Cf"))
+    return "".join(visible).strip().rstrip(".")
 
 
 def _stray_text(column: pd.Series, text: pd.Series) -> str:

@@ -204,8 +204,6 @@ class TableFile:
         assert self._typed is not None
         options = self.options
         whole = self._typed.table.drop(list(options.skip_rows), errors="ignore")
-        if not len(whole):
-            raise ValueError("it has no rows of data.")
         self.as_written = pd.DataFrame(
             {name: typed.as_written(column) for name, column in whole.items() if name in kept},
             whole.index,
@@ -223,6 +221,12 @@ class TableFile:
                 column = typed.spelt_as(column, known[name])
             columns.append(column)
         return side_by_side(columns, whole.index), lost
+
+    def name_columns_as_text(self) -> None:
+        """A table that pandas wrote may have numbers for names, which no flag could spell."""
+        if self._typed is not None:
+            self.columns = [str(name) for name in self.columns]
+            self._typed.table.columns = self.columns
 
     def tied_to(self, code: str) -> list[str]:
         """The columns that a code of the form ``column=code`` names."""

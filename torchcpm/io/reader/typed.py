@@ -25,6 +25,8 @@ def coded(
     column: pd.Series, codes: Collection[str], labels: Mapping[Any, str], decimal: str | None
 ) -> np.ndarray:
     """Marks the values that are one of the codes, or whose label is."""
+    if is_nested(column):
+        return np.zeros(len(column), dtype=bool)
     marks = cells.coded(column, codes, decimal)
     if named := [value for value, label in labels.items() if label in codes]:
         marks = marks | (positions(column, named) >= 0)
@@ -78,6 +80,12 @@ def as_written(column: pd.Series) -> pd.Series:
     values = cols.as_numbers(column)
     whole = values.isna() | ((values % 1 == 0) & (values.abs() < 2**63))
     return values.astype("Int64") if whole.all() else column
+
+
+def is_nested(column: pd.Series) -> bool:
+    """Whether its cells are Arrow's lists, maps or records."""
+    first = next(iter(column.dropna()), None) if column.dtype == object else None
+    return isinstance(first, np.ndarray | list | dict)
 
 
 def _is_text(column: pd.Series) -> bool:
