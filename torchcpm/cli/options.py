@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
-from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import float32_decimals
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream, require_writable
@@ -59,16 +58,14 @@ def model_table(
     )
     used += [*others, options.weights, options.offset]
     table = file.table({**{name: [] for name in marked}, **labels}, used)
-    if nested := [name for name, column in table.items() if is_nested(column)]:
-        raise ValueError(
-            f"Column {listed(nested)} holds lists or records. Give each part its own column."
-        )
-    # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
-    decimals = {
-        name: cols.as_numbers(column)
-        for name, column in table.items()
-        if column.dtype == np.float32 and float32_decimals(column.to_numpy()) is not None
-    }
+    decimals = {}
+    for name in table.columns[table.dtypes != np.float64]:
+        column = table[name]
+        if is_nested(column):
+            raise ValueError(f"Column {name!r} holds lists or records. Give each part a column.")
+        # Results then show a float32's 0.28 as 0.28, as they do for the same table in CSV.
+        if column.dtype == np.float32 and float32_decimals(column.to_numpy()) is not None:
+            decimals[name] = cols.as_numbers(column)
     return cols.with_columns(table, decimals)
 
 

@@ -2,13 +2,14 @@
 
 import contextlib
 from collections.abc import Collection
+from functools import lru_cache
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
 from pyarrow import compute as pc
 
-from torchcpm.inputs.precision import is_among
+from torchcpm.inputs.precision import float32_decimals, is_among
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.numbers import NATIVE, matches, with_points
 from torchcpm.outcomes.results import AFTER_LIMIT, BEFORE_LIMIT, is_non_detect, read_result
@@ -32,7 +33,8 @@ def typed(cells: pa.ChunkedArray, decimal: str, exempt: Collection[str]) -> pd.S
     """A column with any other text keeps it, so that whatever uses the column can report it."""
     with contextlib.suppress(pa.ArrowInvalid):
         if decimal == ".":
-            return _numbers(cells)
+            is_native = pc.any(pc.starts_with(cells, NATIVE)).as_py()
+            return _numbers(pc.utf8_ltrim(cells, NATIVE) if is_native else cells)
         if not pc.any(pc.match_substring(cells, ".")).as_py():
             return _numbers(pc.replace_substring(cells, ",", "."))
     # Each distinct cell is read once.
@@ -89,13 +91,14 @@ def coded(column: pd.Series, codes: Collection[str], decimal: str | None = None)
         with np.errstate(over="ignore"):
             numbers += np.array(numbers, dtype=np.float32).tolist()
     marks = is_among(column, numbers)
-    if column.dtype == np.float64:
-        marks |= is_among(cols.as_numbers(column), numbers)
+    if column.dtype == np.float64 and (decimals := float32_decimals(column.to_numpy())) is not None:
+        marks |= is_among(decimals, numbers)
     return (
         marks if column.dtype.kind in "iuf" else marks | column.astype(str).isin(codes).to_numpy()
     )
 
 
+@lru_cache
 def code_number(code: str, decimal: str | None) -> float | None:
     """A code's value, when it is read with a file's decimal mark."""
     return cols.as_number(with_points(pa.array([code]), decimal or ".")[0][0].as_py())
@@ -120,7 +123,9 @@ def _numbers(cells: pa.ChunkedArray) -> pd.Series:
                 types_mapper={pa.int64(): pd.Int64Dtype()}.get if whole.null_count else None
             )
     floats = values.to_pandas()
-    if (floats.abs() >= 2**53).any() and (matches(cells, _WHOLE) | floats.isna()).all():
+    if (np.abs(floats.to_numpy()) >= 2**53).any() and (
+        matches(cells, _WHOLE) | floats.isna()
+    ).all():
         exact = [cell and int(cell.partition(".")[0]) for cell in cells.to_pylist()]
         if any(each is not None and each != near for each, near in zip(exact, floats, strict=True)):
             fits = all(abs(each or 0) < 2**63 for each in exact)

@@ -205,7 +205,11 @@ class TableFile:
         options = self.options
         whole = self._typed.table.drop(list(options.skip_rows), errors="ignore")
         self.as_written = pd.DataFrame(
-            {name: typed.as_written(column) for name, column in whole.items() if name in kept},
+            {
+                name: typed.with_whole_numbers(column)
+                for name, column in whole.items()
+                if name in kept
+            },
             whole.index,
         )
         columns, lost = [], {}

@@ -12,7 +12,9 @@ from torchcpm.outcomes.results import AFTER_LIMIT, BEFORE_LIMIT
 # Leads a workbook's true number, whose point says nothing of how its text cells were typed.
 NATIVE = "\x1f"
 _GAPS = " '\u2019\u00a0\u202f"
-_SAMPLE_ROWS, _FEW_VALUES = 5000, 8
+_SAMPLE_ROWS = 5000
+_FEW_VALUES = 8
+_FEW_CELLS = 100
 
 
 def _pattern(decimal: str) -> str:
@@ -36,6 +38,10 @@ def looks_numeric(cell: str) -> bool:
 
 
 def matches(cells: pa.ChunkedArray, pattern: str) -> np.ndarray:
+    if len(cells) <= _FEW_CELLS:
+        # Arrow compiles the pattern at every call, which is most of the work in a wide file.
+        search = re.compile(pattern, re.ASCII).search
+        return np.array([c is not None and bool(search(c)) for c in cells.to_pylist()], dtype=bool)
     return np.asarray(pc.match_substring_regex(cells, pattern).fill_null(False))
 
 
@@ -54,7 +60,8 @@ def find_decimal(
     """The mark that the measurements need, or None if none has one. 1,234 could mean either."""
     proofs: dict[str, str] = {}
     doubts: list[tuple[str, str, bool]] = []
-    measured, suspect = False, delimiter == ";"
+    measured = False
+    suspect = delimiter == ";"
     for name, whole in columns.items():
         for cells in (whole[:_SAMPLE_ROWS], whole):
             point, comma = (matches(cells, _RESULT[mark]) for mark in ".,")

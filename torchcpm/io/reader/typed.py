@@ -73,7 +73,7 @@ def with_decimal_points(column: pd.Series, decimal: str | None) -> pd.Series:
     return plain.where(column.str.contains(",", na=False), column)
 
 
-def as_written(column: pd.Series) -> pd.Series:
+def with_whole_numbers(column: pd.Series) -> pd.Series:
     """Whole numbers as integers, since SAS and SPSS store even an ID as a float."""
     if column.dtype.kind != "f":
         return column
