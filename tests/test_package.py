@@ -19,10 +19,37 @@ def python(*arguments, **options):
     return subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, **options).stdout
 
 
+USE_OF_A_HEAD = """
+import io, signal, sys
+handler = signal.getsignal(signal.SIGINT)
+sys.argv[0] = "torchcpm"
+import torch, torchcpm
+from torch.utils.data import DataLoader
+
+y = torchcpm.Censored.from_events(torch.rand(20) + 1, [1, 0] * 10)
+torch.save(y, saved := io.BytesIO())
+y = torch.load(io.BytesIO(saved.getvalue()), weights_only=True)
+x, batch = next(iter(DataLoader(list(zip(torch.randn(20, 3), y)), batch_size=8)))
+for kind in (torchcpm.CPMHead, torchcpm.SmoothCPMHead):
+    head = kind.from_outcomes(y)
+    head.nll(torch.nn.Linear(3, 1)(x), batch).backward()
+    dist = kind.from_outcomes([1.0, 2.5, 4.0, 7.0], bounds=(0.5, None))(x[:, 0])
+    dist.cdf(2.0), dist.icdf(0.5), dist.sample(), torchcpm.metrics.concordance(x[:, 0], batch)
+assert signal.getsignal(signal.SIGINT) is handler and set(torchcpm.__all__) <= set(dir(torchcpm))
+print(*sys.modules)
+
+torchcpm.io.archive, torchcpm.io.reader.file, torchcpm.linear.fit, torchcpm.partial
+assert not hasattr(torchcpm, "absent") and not hasattr(torchcpm, "__main__")
+from torchcpm import *
+assert fit_formula is torchcpm.linear.fit_formula
+"""
+
+
 @pytest.mark.slow
-def test_importing_loads_no_framework():
-    loaded = python("-c", "import sys, torchcpm; print(*sys.modules)").split()
-    assert "torch" in loaded and not {"lightning", "matplotlib", "sklearn"} & set(loaded)
+def test_a_head_loads_no_table_library_or_framework():
+    loaded = set(python("-c", USE_OF_A_HEAD, cwd=ROOT).split())
+    heavy = {"pandas", "scipy", "pyarrow", "formulaic", "lightning", "matplotlib", "sklearn"}
+    assert "torch" in loaded and not heavy & loaded
 
 
 def test_every_public_name_has_an_example():

@@ -7,7 +7,6 @@ import signal
 import stat
 import subprocess
 import sys
-import time
 from pathlib import Path
 
 import numpy as np
@@ -22,7 +21,6 @@ from torchcpm.cli import arguments
 from torchcpm.io.reader.file import TableFile
 from torchcpm.linear.inference.quantiles import METHODS
 from torchcpm.linear.inference.random_rows import KINDS
-from torchcpm.links import LINKS
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 RANDOM = np.random.default_rng(0)
@@ -111,25 +109,7 @@ def test_many_outcomes_with_their_own_limits(run):
 
 
 def test_the_flags_choices_are_the_librarys():
-    assert (list(LINKS), list(METHODS), list(KINDS)) == (
-        arguments.LINKS,
-        arguments.METHODS,
-        arguments.KINDS,
-    )
-
-
-def test_help_imports_no_torch():
-    found = subprocess.run(
-        [sys.executable, "-X", "importtime", *COMMAND[1:], "fit", "--help"],
-        capture_output=True,
-        text=True,
-    )
-    imported = {line.split("|")[-1].strip() for line in found.stderr.splitlines()}
-    assert (
-        "--formula" in found.stdout
-        and "argparse" in imported
-        and not {"torch", "pandas"} & imported
-    )
+    assert (list(METHODS), list(KINDS)) == (arguments.METHODS, arguments.KINDS)
 
 
 @pytest.mark.slow
@@ -149,16 +129,19 @@ def test_data_and_a_model_pass_through_pipes(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("delay", [0.7, 8])
-def test_ctrl_c_prints_no_traceback(delay):
+def test_ctrl_c_prints_no_traceback(tmp_path):
     def listen():
         signal.signal(signal.SIGINT, signal.SIG_DFL)
 
-    pipes = dict.fromkeys(["stdin", "stderr"], subprocess.PIPE)
-    with subprocess.Popen([*COMMAND, "fit", "-", *FIT[2:]], preexec_fn=listen, **pipes) as program:
-        time.sleep(delay)
+    os.mkfifo(pipe := tmp_path / "pipe")
+    command = [*COMMAND, "fit", pipe, *FIT[2:]]
+    # Opening the pipe waits until the command has started to read it.
+    with (
+        subprocess.Popen(command, preexec_fn=listen, stderr=subprocess.PIPE) as program,
+        pipe.open("w"),
+    ):
         program.send_signal(signal.SIGINT)
-        assert program.wait(30) in (130, -signal.SIGINT) and not program.stderr.read()
+        assert program.wait(30) == 130 and not program.stderr.read()
 
 
 @pytest.mark.parametrize("name", ["d.csv", "d.parquet"])

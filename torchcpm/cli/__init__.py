@@ -1,4 +1,4 @@
-"""The ``torchcpm`` command. It imports torch only once it has work to do."""
+"""The ``torchcpm`` command."""
 
 import importlib
 import os
@@ -21,14 +21,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
     is_program = arguments is None
     arguments = list(sys.argv[1:] if arguments is None else arguments)
     try:
-        with warnings.catch_warnings():
+        with warnings.catch_warnings(), _interruptible() if is_program else nullcontext():
             warnings.showwarning = _show_warning
-            trains = arguments[:1] == ["train"]
-            options: Any = arguments[1:] if trains else parse(arguments, __version__)
-            name = "train" if trains else options.command.replace("-", "_")
-            command = importlib.import_module(f"torchcpm.cli.{name}")
-            with _interruptible() if is_program else nullcontext():
-                return int(command.run(options))
+            return _run(arguments)
     except BrokenPipeError:
         # The reader, such as `head`, has had enough; keep Python from complaining at exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
@@ -48,13 +43,20 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 1
 
 
+def _run(arguments: list[str]) -> int:
+    """Each command imports only what it needs. Lightning parses the flags of ``train``."""
+    if arguments[:1] == ["train"]:
+        return int(importlib.import_module("torchcpm.cli.train").run(arguments[1:]))
+    options = parse(arguments, __version__)
+    command = importlib.import_module(f"torchcpm.cli.{options.command.replace('-', '_')}")
+    return int(command.run(options))
+
+
 @contextmanager
 def _interruptible() -> Iterator[None]:
-    """Let Ctrl-C unwind the work, which removes half-written files.
-
-    Before and after, it just ends the program; see ``torchcpm/__init__.py``.
-    """
-    pressed, previous = [], signal.getsignal(signal.SIGINT)
+    """Let Ctrl-C unwind the work, which removes half-written files."""
+    pressed = []
+    previous = signal.getsignal(signal.SIGINT)
 
     def interrupt(*_: Any) -> None:
         pressed.append(True)

@@ -1,10 +1,11 @@
-"""Every command's flags. This imports nothing heavy, so that --help is immediate."""
+"""Every command's flags."""
 
 import argparse
 import re
 from typing import Any, NoReturn
 
-LINKS = ["logit", "probit", "cloglog", "loglog", "cauchit"]
+from torchcpm.links import LINKS
+
 METHODS = ["interpolated", "discrete"]
 KINDS = ["population", "typical", "group"]
 
@@ -53,7 +54,7 @@ def _add_table(parser: argparse.ArgumentParser) -> None:
 
 def _add_outcome(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--link", choices=LINKS, default="logit")
+    add("--link", choices=list(LINKS), default="logit")
     add("--bounds", nargs=2, metavar=("L", "U"), help="censor Y <= L and Y >= U; 'none' is open")
     add("--limit", metavar="VALUE", help="the detection limit of ND or BDL: a number or a column")
 

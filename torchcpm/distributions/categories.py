@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.distributions import constraints
@@ -35,6 +34,8 @@ class CategoryDistribution(OutcomeDistribution):
     is_discrete = True
 
     def __init__(self, codes: OutcomeDistribution, categories: list[Any]) -> None:
+        import pandas as pd
+
         super().__init__(
             codes.batch_shape, codes.dtype, codes.value_dtype, codes.device, codes.compute_dtype
         )

@@ -4,12 +4,11 @@ import warnings
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.masked import MaskedTensor
 
-from torchcpm.inputs.foreign import as_pandas
+from torchcpm.inputs.foreign import as_pandas, is_pandas
 from torchcpm.inputs.messages import counted
 
 
@@ -149,7 +148,7 @@ def are_whole(weights: Tensor) -> bool:
 
 def _as_numbers(values: Any, name: str) -> np.ndarray:
     values = as_pandas(values)
-    if isinstance(values, pd.DataFrame) and values.shape[1] == 1:
+    if is_pandas(values, "DataFrame") and values.shape[1] == 1:
         values = values.iloc[:, 0]
     try:
         array = np.asarray(unmasked(values))
@@ -169,6 +168,8 @@ def _as_numbers(values: Any, name: str) -> np.ndarray:
 
 
 def _objects_as_numbers(array: np.ndarray, name: str) -> np.ndarray:
+    import pandas as pd
+
     flat = array.ravel()
     text = [value for value in flat if isinstance(value, str | bytes)]
     if text:

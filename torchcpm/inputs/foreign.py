@@ -1,9 +1,19 @@
-"""The one door for polars and Arrow data, which become pandas."""
+"""The one door for polars and Arrow data, which become pandas. It is imported only for them."""
+
+from __future__ import annotations
 
 import re
-from typing import Any
+import sys
+from typing import TYPE_CHECKING, Any
 
-import pandas as pd
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+def is_pandas(value: Any, kind: str) -> bool:
+    """Whether it is of one of pandas' classes, such as "Series". None is until pandas is loaded."""
+    pandas = sys.modules.get("pandas")
+    return pandas is not None and isinstance(value, getattr(pandas, kind, ()))
 
 
 def is_foreign_table(values: Any) -> bool:
@@ -25,7 +35,7 @@ def as_pandas(values: Any) -> Any:
     if not hasattr(type(values), "to_pandas"):
         return values
     converted = values.to_pandas()
-    if isinstance(converted, pd.Series):
+    if is_pandas(converted, "Series"):
         column = _in_order(_integers_kept(converted, values), getattr(values, "dtype", None))
         return column.rename(converted.name or None)
     if library not in ("polars", "pyarrow"):
@@ -45,6 +55,8 @@ def as_pandas(values: Any) -> Any:
 
 def _integers_kept(column: pd.Series, source: Any) -> pd.Series:
     """The conversion turns integers with a gap into floats, which would merge long IDs."""
+    import pandas as pd
+
     kind = str(getattr(source, "type", getattr(source, "dtype", ""))).lower()
     if column.dtype.kind != "f" or not re.fullmatch(r"u?int(8|16|32|64)", kind):
         return column
@@ -56,7 +68,7 @@ def _integers_kept(column: pd.Series, source: Any) -> pd.Series:
 
 
 def _in_order(column: pd.Series, polars_dtype: Any) -> pd.Series:
-    if not isinstance(column.dtype, pd.CategoricalDtype):
+    if not is_pandas(column.dtype, "CategoricalDtype"):
         return column
     if type(polars_dtype).__name__ == "Enum":
         return column.cat.set_categories(polars_dtype.categories.to_list(), ordered=True)

@@ -5,16 +5,20 @@ serve as labels are compared exactly. Bounds, missing codes, lookups, truncation
 categories all use these functions.
 """
 
+from __future__ import annotations
+
 import math
 import numbers
 from collections.abc import Sequence
 from decimal import Decimal
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 # The greatest relative error of rounding to float32, less a little so that no two float32s tie.
 FLOAT32_ROUNDING = 2.0**-24 * (1 - 2.0**-20)
@@ -119,7 +123,7 @@ def positions(values: Any, known: Sequence[Any] | np.ndarray | pd.Index) -> np.n
     An equal value comes first. Failing that, a float32 finds the one known number that rounds to
     it, and a number finds its own float32. Whole numbers are never rounded.
     """
-    codes, distinct = pd.factorize(_as_series(values))
+    codes, distinct = _as_series(values).factorize()
     wanted, known = _as_python(distinct), _as_python(known)
     exact = {value: i for i, value in reversed(list(enumerate(known)))}
     found = [exact.get(value, -1) for value in wanted]
@@ -164,6 +168,8 @@ def _rounded(value: Any, default: Any = None) -> Any:
 
 
 def _as_series(values: Any) -> pd.Series:
+    import pandas as pd
+
     if isinstance(values, Tensor):
         values = values.detach().cpu().numpy()
     return pd.Series(values, dtype=object if isinstance(values, list | tuple) else None)

@@ -5,13 +5,13 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 from torch.utils.data._utils.collate import default_collate_fn_map
 
 from torchcpm.backend import is_traced
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor, as_vector, unmasked
+from torchcpm.inputs.foreign import is_pandas
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.inputs.precision import aligned, widened
 from torchcpm.legacy import OLD_CENSORED
@@ -98,6 +98,8 @@ class Censored:
             >>> Censored.from_text(["1.2", "<0.5", ">100", "ND"], limit=0.2).low.tolist()
             [1.2, -inf, 100.0, -inf]
         """
+        import pandas as pd
+
         cells = pd.Series(unmasked(results), dtype=object)
         name = cells.name or "results"
         read = [read_result(cell) for cell in cells]
@@ -194,7 +196,7 @@ class Censored:
         return len(self.low)
 
     def __getitem__(self, index: Any) -> "Censored":
-        if isinstance(index, pd.Series | pd.Index):
+        if is_pandas(index, "Series") or is_pandas(index, "Index"):
             index = index.to_numpy(copy=True)
         return self.unchecked(self.low[index], self.high[index])
 

@@ -5,7 +5,6 @@ import numbers
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import torch
 from torch import Tensor
 
@@ -17,7 +16,7 @@ from torchcpm.inputs.arrays import (
     require_length,
     unmasked,
 )
-from torchcpm.inputs.foreign import as_pandas
+from torchcpm.inputs.foreign import as_pandas, is_pandas
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, as_written, positions, was_float32
 from torchcpm.outcomes.censored import Censored, require_full_precision
@@ -31,10 +30,10 @@ TIE_TOLERANCE = 1e-12
 def outcome_labels(y: Any, name: str = "y") -> list[Any] | None:
     """The categories of an ordered categorical outcome, in order; None for any other outcome."""
     y = as_pandas(y)
-    if isinstance(y, pd.DataFrame) and y.shape[1] == 1:
+    if is_pandas(y, "DataFrame") and y.shape[1] == 1:
         y = y.iloc[:, 0]
-    dtype = getattr(y, "dtype", None)
-    if not isinstance(dtype, pd.CategoricalDtype):
+    dtype: Any = getattr(y, "dtype", None)
+    if not is_pandas(dtype, "CategoricalDtype"):
         return None
     if not dtype.ordered:
         raise ValueError(
@@ -50,7 +49,7 @@ def label_codes(values: Any, labels: list[Any], name: str) -> Tensor:
     codes = positions(wanted, labels)
     if (codes < 0).any():
         raise ValueError(
-            f"{name}: {listed(pd.unique(wanted[codes < 0]))} is not a category of the outcome. "
+            f"{name}: {listed(dict.fromkeys(wanted[codes < 0]))} is not a category of the outcome. "
             f"Use {listed(labels)}."
         )
     return as_tensor(codes, name)
@@ -74,6 +73,8 @@ def as_outcome(
     if not isinstance(y, Tensor):
         y = as_pandas(y)
         if outcome_labels(y, name) is not None:
+            import pandas as pd
+
             categorical = pd.Categorical(y.iloc[:, 0] if isinstance(y, pd.DataFrame) else y)
             if labels is not None:
                 categorical = categorical.remove_unused_categories().rename_categories(str)
