@@ -226,7 +226,9 @@ def test_an_unexpected_error_is_one_line_too(run, monkeypatch):
     assert status == 1 and "unexpected KeyError: 'key'" in err and len(err.splitlines()) == 1
 
 
-@pytest.mark.parametrize("twin", ["a\u200b", "a\x07", "<b>a</b>", "a&nbsp;", "\x1b[1ma"])
+@pytest.mark.parametrize(
+    "twin", ["a\u200b", "a\x07", "<b>a</b>", "a&nbsp;", "\x1b[1ma", "**a**", "a\tb", "a\nb"]
+)
 def test_a_category_that_only_looks_the_same_is_reported(run, twin):
     DATA.assign(site=["a", "b", twin, "b"] * 20).to_csv("d.csv")
     assert "differ only in" in run(*FIT, "--formula", "y ~ site")[2]

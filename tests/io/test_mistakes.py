@@ -92,3 +92,18 @@ def test_codes_and_rows_come_singly_or_in_any_collection(wrap):
 def test_a_code_given_as_a_number_ignores_the_files_marks():
     table = read("x;y\n1;9,999\n2;9.999\n3;0,5\n", missing=9.999, decimal=",")
     assert table["y"].dropna().tolist() == [9999, 0.5]
+
+
+@pytest.mark.parametrize(("word", "encoding"), [("Москва", "cp1251"), ("北京市", "gbk")])
+def test_another_code_page_is_doubted(word, encoding):
+    content = f"site,y\n{word},1\nb,2\n".encode(encoding)
+    with pytest.warns(UserWarning, match="--encoding"):
+        read(content)
+    assert read(content, encoding=encoding)["site"][2] == word
+
+
+@pytest.mark.filterwarnings("error")
+def test_western_text_is_not_doubted_and_a_nul_is_found():
+    assert len(read("site,y\nGrößenordnung,1\nSão João,2\nµg/m³,3\n".encode("cp1252"))) == 3
+    with pytest.raises(ValueError, match="NUL character in row 3"):
+        read(TEXT.replace("ZA", "Z\0", 1))

@@ -27,6 +27,7 @@ MAX_CATEGORIES = 1_000
 _MEASUREMENT = re.compile(r"[<>≤≥=~$€£ ]*[-+]?\d[\d.,]*(\s*[%€]|\s+\S{1,8})?|\d+[-/.]\d+[-/.]\d+.*")
 # HTML tags, a terminal's colours, and a workbook's escaped control characters.
 _MARKUP = re.compile(r"</?[a-zA-Z][^<>]*>|\x1b\[[\d;]*m|_x00[01][0-9A-Fa-f]_")
+_EMPHASIS = re.compile(r"(\*{1,2}|_{1,2}|`)(.+?)\1")
 FEW_CATEGORIES = 12
 
 
@@ -201,7 +202,11 @@ def find_categories(column: pd.Series, remedy: str) -> list[str] | None:
             f"Column {column.name!r} is text, but its {len(categories):,} values look like numbers "
             f"or dates: {listed(categories[measured], 3)}. Convert it to numbers, or {remedy}."
         )
-    alike = categories[categories.map(_loosely).duplicated(keep=False)]
+    # A tab or a line break in a label may hide a remark that follows it.
+    starts = categories.map(lambda label: re.split(r"[\t\n\r]", label)[0])
+    alike = categories[
+        starts.where(starts.isin(categories), categories).map(_loosely).duplicated(keep=False)
+    ]
     if len(alike):
         warn(
             f"Column {column.name!r} has the categories {listed(alike)}, which differ only in "
@@ -271,6 +276,7 @@ def _label(cell: Any) -> str:
 
 
 def _loosely(label: str) -> str:
+    label = match[2] if (match := _EMPHASIS.fullmatch(label)) else label
     words = unicodedata.normalize("NFKC", _MARKUP.sub("", html.unescape(label))).casefold().split()
     visible = (c for c in " ".join(words) if unicodedata.category(c) not in ("Cc", "Cf"))
     return "".join(visible).strip().rstrip(".")

@@ -212,7 +212,8 @@ class TableFile:
             },
             whole.index,
         )
-        columns, lost = [], {}
+        columns = []
+        lost = {}
         for name, column in (each for each in whole.items() if each[0] in names):
             labels = self._typed.labels.get(name, {})
             gone = typed.coded(column, codes[name], labels, options.decimal)

@@ -12,6 +12,7 @@ from itertools import islice
 
 import numpy as np
 
+from torchcpm.io.reader.encodings import doubt_western
 from torchcpm.io.reader.header import SAMPLE_LINES, Layout, Lines, count_wanted
 from torchcpm.io.reader.numbers import looks_numeric
 
@@ -52,7 +53,12 @@ def as_utf8(content: bytes, encoding: str | None) -> bytes:
             continue
         except LookupError:
             raise ValueError(f"--encoding {name} is unknown. Try utf-8 or cp1252.") from None
+        if 0 < text.count("\0") < 4 and name == "utf-8":
+            row = text.count("\n", 0, text.index("\0")) + 1
+            raise ValueError(f"it has a NUL character in row {row}. Remove it.")
         if "\0" not in text:
+            if encoding is None and name == "cp1252":
+                doubt_western(text)
             return unicodedata.normalize("NFC", text.rstrip("\x1a")).encode()
     raise ValueError(
         f"it is not text in {' or '.join(choices)}. Name its encoding with --encoding, or save it "
