@@ -9,6 +9,7 @@ import torch
 from hypothesis import settings
 
 import torchcpm
+from tests import stand_in_device
 from torchcpm.backend import portable
 
 matplotlib.use("agg")
@@ -19,12 +20,24 @@ if "PYTEST_XDIST_WORKER" in os.environ:
 
 
 def pytest_addoption(parser):
-    parser.addoption("--device", default="cpu", help="where the tests' tensors live, such as cuda")
+    parser.addoption(
+        "--device", default="cpu", help="where the tests' tensors live: cuda, or stand-in"
+    )
+
+
+def pytest_configure(config):
+    if config.getoption("--device") == stand_in_device.OPTION:
+        stand_in_device.register()
 
 
 @pytest.fixture
 def device(request):
-    return torch.empty(0, device=request.config.getoption("--device")).device
+    name = request.config.getoption("--device")
+    if name == stand_in_device.OPTION:
+        with stand_in_device.active() as stand_in:
+            yield stand_in
+    else:
+        yield torch.empty(0, device=name).device
 
 
 @pytest.fixture(params=["native", "portable"])

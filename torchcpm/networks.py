@@ -84,7 +84,7 @@ class SemiStructured(nn.Module):
         deep = torch.cat([self._deep_part(part)[:, 0] for part in inputs.split(4096)]).double()
         self.net.train(was_training)
         x = inputs[:, [self.linear[i] for i in shared]].double()
-        weights = torch.ones_like(deep) if weights is None else weights.double()
+        weights = torch.ones_like(deep) if weights is None else weights.to(deep)
         x = x - weights @ x / weights.sum()
         gram = (x.T * weights) @ x
         size = gram.diagonal().sqrt().clamp(min=1e-300)

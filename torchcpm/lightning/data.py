@@ -19,7 +19,7 @@ from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
 from torchcpm.io.reader.options import ReadOptions
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
-from torchcpm.tabular.encoder import TableEncoder
+from torchcpm.tabular.encoder import TableEncoder, on_host
 from torchcpm.tabular.features import Features
 
 _CPU = torch.device("cpu")
@@ -239,7 +239,7 @@ class TableDataModule(lightning.LightningDataModule):
 
     def _read(self, wanted: list[str], helpers: list[str]) -> pd.DataFrame:
         if not isinstance(self.data, str | os.PathLike):
-            return cols.as_frame(self.data, "data")
+            return cols.as_frame(on_host(self.data), "data")
         labels: dict[str, list[Any]] = {
             name: [] for name in (*self.categorical, self.cluster) if name
         }

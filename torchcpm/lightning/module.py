@@ -174,7 +174,8 @@ class BaseModule(lightning.LightningModule):
         if offset is None:
             return eta
         eta = eta[:, None] if eta.ndim == 1 else eta
-        shift = eta[..., 0] + as_each(offset, "offset", eta.shape[:-1], self.head.compute_dtype)
+        offset = as_each(offset, "offset", eta.shape[:-1], self.head.compute_dtype)
+        shift = eta[..., 0] + offset.to(eta.device)
         return torch.cat([shift[..., None], eta[..., 1:]], -1)
 
     def _distribution(self, eta: Tensor) -> OutcomeDistribution:

@@ -25,7 +25,7 @@ from torchcpm.lightning.data import TableDataModule
 from torchcpm.lightning.module import BaseModule
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import as_bounds
-from torchcpm.tabular.encoder import TableEncoder
+from torchcpm.tabular.encoder import TableEncoder, on_host
 from torchcpm.tabular.features import Features
 from torchcpm.tabular.model import TableModel, mixture
 from torchcpm.tabular.options import Options
@@ -267,7 +267,7 @@ class TabularCPM(BaseModule):
     def _eta_of(self, table: Any) -> Tensor:
         x, offset = self._built_encoder().encode(table, "table"), None
         if self.offset_column is not None:
-            frame = cols.as_frame(table, "table")
+            frame = cols.as_frame(on_host(table), "table")
             cols.require_columns(frame, [self.offset_column], "table")
             values = cols.as_numbers(frame[self.offset_column])
             offset = as_finite_vector(values, "offset", len(x), torch.device("cpu"))

@@ -13,7 +13,7 @@ from sklearn.utils.validation import check_array, check_is_fitted, column_or_1d
 
 from torchcpm.distributions import CategoryDistribution, OutcomeDistribution
 from torchcpm.heads import Head
-from torchcpm.inputs.arrays import as_weights, require_length, unmasked
+from torchcpm.inputs.arrays import as_weights, require_length
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.columns import shared_index
@@ -24,6 +24,7 @@ from torchcpm.outcomes import (
     nearest_labels,
     outcome_labels,
 )
+from torchcpm.tabular.encoder import on_host
 
 _PREDICTION_ROWS = 4096
 
@@ -162,6 +163,10 @@ class Classifier(ClassifierMixin, Estimator):
         best = self.predict_proba(X).argmax(1)
         return np.asarray(self.classes_[best])
 
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """The accuracy of ``predict``, for X (n, p) and classes y (n,)."""
+        return float(super().score(X, on_host(y), on_host(sample_weight)))
+
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         # The checks' classes lie in no order.
@@ -193,8 +198,3 @@ class Classifier(ClassifierMixin, Estimator):
             )
         labels = pd.Index(self.classes_ if order is None else order).tolist()
         return pd.Categorical.from_codes(label_codes(values, labels, "y").numpy(), labels, True)
-
-
-def on_host(values: Any) -> Any:
-    values = unmasked(values)
-    return values.detach().cpu().numpy() if isinstance(values, torch.Tensor) else values

@@ -1,6 +1,6 @@
 """Turn a table's predictors into a network's input."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +9,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import require_finite
+from torchcpm.inputs.arrays import require_finite, unmasked
 from torchcpm.io import columns as cols
 
 
@@ -65,7 +65,7 @@ class TableEncoder:
 
     def encode(self, table: Any, name: str = "data") -> Tensor:
         """(n, inputs), float32."""
-        frame = cols.as_frame(table, name)
+        frame = cols.as_frame(on_host(table), name)
         cols.require_columns(frame, self.columns, name)
         cols.require_complete(frame[list(self.columns)], name)
         parts = [np.empty((len(frame), 0), dtype=np.float32)]
@@ -81,3 +81,14 @@ class TableEncoder:
                 require_finite(torch.from_numpy(part), f"{name}: column {column!r}")
             parts.append(part.astype(np.float32))
         return torch.from_numpy(np.concatenate(parts, axis=1))
+
+
+def on_host(values: Any) -> Any:
+    """A tensor, or each one in a mapping of columns, as an array that pandas can read."""
+    if isinstance(values, Mapping) and cols.is_table(values):
+        return {name: on_host(column) for name, column in values.items()}
+    values = unmasked(values)
+    if not isinstance(values, Tensor):
+        return values
+    # NumPy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()

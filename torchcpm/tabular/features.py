@@ -11,6 +11,7 @@ from scipy.special import ndtri
 from torch import Tensor
 
 from torchcpm.io import columns as cols
+from torchcpm.tabular.encoder import on_host
 
 _SCORE_KNOTS = 64
 _FLAGGED_CATEGORIES = 32
@@ -69,7 +70,7 @@ class Features:
 
     def encode(self, table: Any, name: str = "data", dtype: torch.dtype = torch.float32) -> Tensor:
         """(n, inputs). A position counts from 1, and 0 means none."""
-        frame = cols.as_frame(table, name)
+        frame = cols.as_frame(on_host(table), name)
         cols.require_columns(frame, self.columns, name)
         numbers, flags, positions = [], [], []
         for column, code in self.columns.items():
