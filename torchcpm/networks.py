@@ -5,6 +5,8 @@ from collections.abc import Sequence
 import torch
 from torch import Tensor, nn
 
+from torchcpm.rebuilding import Rebuildable
+
 
 def mlp(
     in_features: int,
@@ -30,7 +32,7 @@ def mlp(
     return nn.Sequential(*layers, last)
 
 
-class SemiStructured(nn.Module):
+class SemiStructured(Rebuildable):
     """eta = x beta + net(z), where x and z are columns of one input (n, columns).
 
     If z includes columns of x, the network can learn a linear trend in them too, and the raw
@@ -56,6 +58,10 @@ class SemiStructured(nn.Module):
                 raise ValueError(f"{name} is {columns}. List one or more distinct columns, from 0.")
         # One-dimensional, so that CPMModule's weight decay leaves it alone.
         self.raw_beta = nn.Parameter(torch.zeros(len(self.linear)))
+
+    def reset_parameters(self) -> None:
+        """Set the linear part to zero. As is usual in torch, ``net``'s layers reset themselves."""
+        nn.init.zeros_(self.raw_beta)
 
     def forward(self, inputs: Tensor) -> Tensor:
         """eta, (n, outputs)."""
@@ -92,6 +98,10 @@ class SemiStructured(nn.Module):
             raise ValueError("inputs: the linear columns are constant or collinear. Drop one.")
         beta[shared] += torch.linalg.solve(gram, (x.T * weights) @ deep)
         return beta
+
+    def _refill(self, before: dict[str, Tensor], empty: set[str]) -> None:
+        if empty and before["raw_beta"].is_meta:
+            self.reset_parameters()
 
     def _deep_part(self, inputs: Tensor) -> Tensor:
         return self.net(inputs[:, self.deep]).reshape(len(inputs), -1)

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
+from contextlib import suppress
 from typing import Any, ClassVar, Self
 
 import torch
@@ -15,6 +16,7 @@ from torchcpm.heads import state
 from torchcpm.heads.constants import HoldsConstants
 from torchcpm.heads.loss import Counted, losses
 from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.messages import listed
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key, link_state
 from torchcpm.outcomes import as_outcome, as_outcome_cells, beyond_bounds
@@ -69,10 +71,13 @@ class Head(Versioned, HoldsConstants, ABC):
                 f"conditioning is {conditioning!r}. {type(self).__name__} takes one of "
                 f"{', '.join(self.conditionings)}."
             )
+        known = state.default_settings()
+        if unknown := [name for name in further_settings or () if name not in known]:
+            raise ValueError(f"further_settings has no {listed(unknown)}. Use {listed(known)}.")
         self.link = get_link(link)
         device, gaps = start.values.device, len(start.gaps)
         settings = {
-            **state.default_settings(),
+            **known,
             **(further_settings or {}),
             "kind": self.kind,
             "link": link_key(self.link),
@@ -89,13 +94,32 @@ class Head(Versioned, HoldsConstants, ABC):
             level_values=state.as_constant(levels.values),
             start=state.as_constant(torch.cat([start.middle[None], start.gaps])),
         )
-        self.shift = nn.Parameter(torch.zeros(1, device=device))
-        self.log_gaps = nn.Parameter(torch.zeros(gaps, device=device))
+        # Half precision would round the cutpoints, so a default of it is not followed.
+        dtype = torch.promote_types(torch.get_default_dtype(), torch.float32)
+        self.shift = nn.Parameter(torch.zeros(1, dtype=dtype, device=device))
+        self.log_gaps = nn.Parameter(torch.zeros(gaps, dtype=dtype, device=device))
         # A gap meets its own row once an epoch, too seldom to stretch A. Every batch moves
         # this curve, which is interpolated over rank and added to the log gaps.
         run = math.ceil(gaps / _CURVE_PIECES)
         points = math.ceil(gaps / run) + 1 if run > 1 else 1
-        self.curve = nn.Parameter(torch.zeros(points, device=device))
+        self.curve = nn.Parameter(torch.zeros(points, dtype=dtype, device=device))
+
+    def reset_parameters(self) -> None:
+        """Return to the distribution that the head started from, even if it has been emptied.
+
+        Example:
+            >>> head = torchcpm.CPMHead.from_outcomes([1, 2]).to("meta").to_empty(device="cpu")
+            >>> head.reset_parameters()
+            >>> head(torch.zeros(1)).probs.tolist()
+            [[0.5, 0.5]]
+        """
+        self._finish_loading()
+        # Buffers that hold nothing valid are what this is to mend.
+        with suppress(ValueError):
+            self._follow_buffers()
+        self._restore_constants()
+        for parameter in self.parameters(recurse=False):
+            nn.init.zeros_(parameter)
 
     @classmethod
     def from_state_dict(cls, state_dict: Mapping[str, Tensor], link: Link | None = None) -> "Head":
@@ -106,8 +130,11 @@ class Head(Versioned, HoldsConstants, ABC):
             >>> torchcpm.Head.from_state_dict(saved).levels.tolist()
             [1, 2, 5]
         """
-        if "settings" not in state_dict:
-            raise ValueError("state_dict is not a head's. Pass head.state_dict(), unprefixed.")
+        if missing := [name for name in (*state.CONSTANTS, "shift") if name not in state_dict]:
+            raise ValueError(
+                f"state_dict is not a head's: it has no {listed(missing)}. Pass "
+                "head.state_dict(), unprefixed."
+            )
         settings = state.decode_settings(state_dict["settings"])
         kinds = {each.kind: each for each in Head.__subclasses__()}
         chosen = kinds.get(settings["kind"]) if cls is Head else cls
@@ -131,12 +158,14 @@ class Head(Versioned, HoldsConstants, ABC):
     @property
     def levels(self) -> Tensor:
         """(K,): a step head's outcome levels, or a smooth head's knots."""
+        self._follow_buffers()
         values, dtype = self._constant("level_values"), self._outcome_dtype
         return (values if dtype.is_floating_point else values.round()).to(dtype)
 
     @property
     def cutpoints(self) -> Tensor:
         """A at ``levels``: (K - 1,) for a step head, whose last is infinite; (K,) for a smooth."""
+        self._follow_buffers()
         return self._cutpoints().values.to(self._result_dtype(self.shift))
 
     @property
@@ -166,6 +195,7 @@ class Head(Versioned, HoldsConstants, ABC):
             >>> torchcpm.CPMHead.from_outcomes([0.1, 0.2]).use_float32().compute_dtype
             torch.float32
         """
+        self._follow_buffers()
         if self.compute_dtype == torch.float64:
             constants = self._constant("level_values"), self._constant("start")
             settings, buffers = state.in_float32(self._settings, *constants)
@@ -260,7 +290,9 @@ class Head(Versioned, HoldsConstants, ABC):
         )
 
     def _placed(self, device: torch.device, compute_dtype: torch.dtype) -> Self:
-        return (self.use_float32() if compute_dtype == torch.float32 else self).to(device)
+        head = self.use_float32() if compute_dtype == torch.float32 else self
+        # Parameters that a framework has put off to the meta device could not be moved.
+        return head if self.start.device == device else head.to(device)
 
     def _levels(self) -> Levels:
         return Levels(self.levels, *self._open, self.bounds, self._tolerance)
@@ -270,11 +302,13 @@ class Head(Versioned, HoldsConstants, ABC):
         return self._open
 
     def _as_eta(self, eta: Any) -> Tensor:
+        self._follow_buffers()
         if isinstance(eta, Tensor):
             return eta
         return as_tensor(eta, "eta", self.compute_dtype).to(self.shift.device)
 
     def _as_values(self, y: Any) -> Tensor:
+        self._follow_buffers()
         outcome = as_outcome(y, "y", self.labels, self.compute_dtype)
         return as_tensor(outcome, "y").to(self.shift.device)
 
@@ -314,15 +348,43 @@ class Head(Versioned, HoldsConstants, ABC):
         self.labels: list[str] | None = settings["labels"]
 
     def _state(self) -> dict[str, Any]:
-        self._mend_constants()
-        return {**nn.Module.__getstate__(self), "link": link_state(self.link), "_exact": None}
+        self._follow_buffers()
+        spare = self._spare if self.start.is_meta else None
+        plain = {"link": link_state(self.link), "_exact": None, "_spare": spare}
+        return {**HoldsConstants.__getstate__(self), **plain}
 
     def _restore(self, saved: dict[str, Any], version: int) -> None:
         nn.Module.__setstate__(self, saved)
         self.link = get_link(saved["link"])
         if version == 0:
             self._adopt(state.decode_settings(self.settings))
-        self._hold(**{name: getattr(self, name) for name in state.CONSTANTS})
+        constants = {name: getattr(self, name) for name in state.CONSTANTS}
+        if self.start.is_meta:
+            self._register(constants)
+        else:
+            self._hold(**constants)
+
+    def _accept(self, constants: dict[str, Tensor]) -> None:
+        saved = state.decode_settings(constants["settings"])
+        for name in ("level_values", "start"):
+            state.require_uncast(constants[name], state.OUTCOME_DTYPES[saved["compute"]])
+        self._take_link_of(saved)
+        self._adopt(saved)
+
+    def _take_link_of(self, saved: dict[str, Any]) -> None:
+        """Refuse settings that this head cannot take on."""
+        if (saved["kind"], saved["conditioning"]) != (self.kind, self.conditioning):
+            raise ValueError(
+                f"state_dict holds a {saved['kind']} head with conditioning="
+                f"{saved['conditioning']!r}. Build that kind, or use Head.from_state_dict."
+            )
+        if saved["link"] != link_key(self.link):
+            if saved["link"] not in LINKS:
+                raise ValueError(
+                    f"state_dict was saved with the link {saved['link']}. "
+                    "Build the head with that Link object."
+                )
+            self.link = LINKS[saved["link"]]
 
     def _apply(self, fn: Any, recurse: bool = True) -> Any:
         if lacks_float64(fn(self.shift.new_empty(0, dtype=torch.float32)).device):
@@ -332,18 +394,7 @@ class Head(Versioned, HoldsConstants, ABC):
     def _load_from_state_dict(self, state_dict: Any, prefix: str, *args: Any, **kw: Any) -> None:
         if prefix + "settings" in state_dict:
             saved = state.decode_settings(state_dict[prefix + "settings"])
-            if (saved["kind"], saved["conditioning"]) != (self.kind, self.conditioning):
-                raise ValueError(
-                    f"state_dict holds a {saved['kind']} head with conditioning="
-                    f"{saved['conditioning']!r}. Build that kind, or use Head.from_state_dict."
-                )
-            if saved["link"] != link_key(self.link):
-                if saved["link"] not in LINKS:
-                    raise ValueError(
-                        f"state_dict was saved with the link {saved['link']}. "
-                        "Build the head with that Link object."
-                    )
-                self.link = LINKS[saved["link"]]
+            self._take_link_of(saved)
             levels, start = (state_dict.get(prefix + name) for name in ("level_values", "start"))
             for constant in (each for each in (levels, start) if each is not None):
                 state.require_uncast(constant, state.OUTCOME_DTYPES[saved["compute"]])

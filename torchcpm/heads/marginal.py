@@ -70,6 +70,11 @@ def read_outcomes(y: Any, weights: Any, mask: Any, distributed: bool) -> Outcome
 
 def _counted_rows(y: Any, weights: Any, mask: Any) -> Outcomes:
     outcome, labels = as_outcome(y), outcome_labels(y)
+    if outcome.device.type == "meta":
+        raise ValueError(
+            "y is on the meta device, so it has no values. Where a model is built on that device, "
+            "as in from_pretrained, pass a list, an array, or a tensor with device='cpu'."
+        )
     outcome = outcome[..., 0] if outcome.ndim > 1 and outcome.shape[-1] == 1 else outcome
     home, shape = outcome.device, outcome.shape
     device = torch.device("cpu") if lacks_float64(home) else home

@@ -9,6 +9,7 @@ from torch import Tensor, nn
 FORMAT_VERSION = 2
 OUTCOME_DTYPES = {"float32": torch.float32, "float64": torch.float64, "int64": torch.int64}
 CONSTANTS = ("settings", "level_values", "start")
+_REQUIRED = {"kind", "link", "conditioning", "dtype", "open", "bounds", "tolerance", "labels"}
 # The settings that version 1 lacks.
 _VERSION_1 = {
     "compute": "float64",
@@ -46,13 +47,24 @@ def decode_settings(encoded: Tensor) -> dict[str, Any]:
         settings = json.loads(bytes(encoded.round().long().tolist()))
         version = int(settings.pop("version"))
     except (ValueError, TypeError, KeyError, AttributeError):
-        raise ValueError("state_dict: the head's settings are damaged. Use another copy.") from None
+        raise _damaged() from None
     if version > FORMAT_VERSION:
         raise ValueError(
             f"state_dict: the head has format {version}, and this torchcpm reads up to "
             f"{FORMAT_VERSION}. Upgrade torchcpm."
         )
-    return {**_VERSION_1, **settings}
+    settings = {**_VERSION_1, **settings}
+    dtypes = {str(settings.get(name)) for name in ("compute", "dtype")}
+    if not (settings.keys() >= _REQUIRED and dtypes <= OUTCOME_DTYPES.keys()):
+        raise _damaged()
+    return settings
+
+
+def _damaged() -> ValueError:
+    return ValueError(
+        "The head's settings are damaged, or were never loaded. Load another copy of its "
+        "state_dict, or call head.reset_parameters()."
+    )
 
 
 def default_settings() -> dict[str, Any]:
@@ -82,7 +94,8 @@ def resize_to_match(module: nn.Module, state: dict[str, Tensor], prefix: str) ->
     for name, buffer in list(module.named_buffers(recurse=False)):
         if prefix + name in state:
             saved = state[prefix + name]
-            setattr(module, name, buffer.new_zeros(saved.shape, dtype=saved.dtype))
+            device = saved.device if buffer.is_meta else buffer.device
+            setattr(module, name, torch.zeros(saved.shape, dtype=saved.dtype, device=device))
     for name, parameter in module.named_parameters(recurse=False):
         shape = state.get(prefix + name, parameter).shape
         if shape != parameter.shape:

@@ -273,5 +273,7 @@ class CPMModule(BaseModule):
 
     def setup(self, stage: str) -> None:
         super().setup(stage)
-        if not hasattr(self, "head"):
+        # Lightning calls configure_model later, and a subclass may make the head there.
+        deferred = type(self).configure_model is not lightning.LightningModule.configure_model
+        if not (hasattr(self, "head") or deferred):
             raise ValueError("head is missing. Pass one, such as CPMHead.from_outcomes(y).")
