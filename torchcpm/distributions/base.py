@@ -11,6 +11,7 @@ from torchcpm.backend import is_traced
 from torchcpm.distributions import quadrature
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import warn
+from torchcpm.inputs.precision import aligned, as_stored
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
 
 _NO_LEVELS = "needs a distribution on a fixed set of levels. Use CPMHead, or log_prob on a grid."
@@ -25,8 +26,7 @@ class OneOf(constraints.Constraint):
         self.values = values
 
     def check(self, value: Tensor) -> Tensor:
-        coarser = torch.float32 if torch.float32 in (value.dtype, self.values.dtype) else None
-        return torch.isin(value.to(dtype=coarser), self.values.to(dtype=coarser))
+        return torch.isin(*aligned(value, self.values))
 
 
 class OutcomeDistribution(Distribution, ABC):
@@ -45,6 +45,8 @@ class OutcomeDistribution(Distribution, ABC):
     is_discrete: bool
     labels: list[str] | None = None
     compute_dtype = torch.float64
+    # Whether the levels are integers that ``value_dtype`` could not hold, and so stay int64.
+    huge = False
 
     def __init__(
         self,
@@ -99,9 +101,13 @@ class OutcomeDistribution(Distribution, ABC):
         """Breakpoints that reach as far into the tails as that moment needs."""
         return self._breakpoints()
 
+    def _level_values(self) -> Tensor:
+        """The levels (K,) of a distribution that has them, in their own dtype."""
+        return self._breakpoints()
+
     def _log_probs(self) -> Tensor:
-        """The log mass (..., K) of each of ``_breakpoints``, where those are all the levels."""
-        grid = self._breakpoints().view(-1, *[1] * len(self.batch_shape))
+        """The log mass (..., K) of each level."""
+        grid = self._level_values().view(-1, *[1] * len(self.batch_shape))
         return self._log_prob(grid).movedim(0, -1)
 
     @property
@@ -111,7 +117,7 @@ class OutcomeDistribution(Distribution, ABC):
 
     @property
     def support(self) -> constraints.Constraint:
-        return OneOf(self._breakpoints()) if self.has_enumerate_support else constraints.real
+        return OneOf(self._level_values()) if self.has_enumerate_support else constraints.real
 
     def expand(self, batch_shape: Any, _instance: Any = None) -> "OutcomeDistribution":
         """The same distributions, broadcast to a larger ``batch_shape``."""
@@ -178,7 +184,7 @@ class OutcomeDistribution(Distribution, ABC):
     def mode(self) -> Tensor:
         """The most probable level; the lowest, if several are."""
         values, log_probs = self._masses("mode")
-        return self._on_outcome_scale(values[log_probs.argmax(-1)]).to(self.value_dtype)
+        return self._on_outcome_scale(values[log_probs.argmax(-1)])
 
     def entropy(self) -> Tensor:
         """-sum p log p over the levels, in nats."""
@@ -187,7 +193,7 @@ class OutcomeDistribution(Distribution, ABC):
 
     def enumerate_support(self, expand: bool = True) -> Tensor:
         """The values (K, ...) to which the columns of ``probs`` belong."""
-        values = self._on_outcome_scale(self._masses("enumerate_support")[0]).to(self.value_dtype)
+        values = self._on_outcome_scale(self._masses("enumerate_support")[0])
         values = values.view(-1, *[1] * len(self.batch_shape))
         return values.expand(-1, *self.batch_shape) if expand else values
 
@@ -203,7 +209,7 @@ class OutcomeDistribution(Distribution, ABC):
         """Every possible value (K,), and its log mass (..., K)."""
         if not self.has_enumerate_support:
             raise NotImplementedError(f"{wanted} {_NO_LEVELS}")
-        values, log_probs = self._breakpoints(), self._log_probs()
+        values, log_probs = self._level_values(), self._log_probs()
         if self.labels is None or len(self.labels) == len(values):
             return values, log_probs
         every = log_probs.new_full((*log_probs.shape[:-1], len(self.labels)), -torch.inf)
@@ -217,7 +223,7 @@ class OutcomeDistribution(Distribution, ABC):
         return self._on_outcome_scale(self._icdf(uniform.clamp(min=least)))
 
     def _on_outcome_scale(self, values: Tensor) -> Tensor:
-        return values if self.has_enumerate_support else values.to(self.value_dtype)
+        return values if self.huge else values.to(self.value_dtype)
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         """E(Y) when ``about`` is None, else E (Y - about)^power."""
@@ -281,14 +287,19 @@ class OutcomeDistribution(Distribution, ABC):
 @register_kl(OutcomeDistribution, OutcomeDistribution)
 def _kl_on_levels(p: OutcomeDistribution, q: OutcomeDistribution) -> Tensor:
     (values, log_p), (others, log_q) = p._masses("kl_divergence"), q._masses("kl_divergence")
-    if values.shape != others.shape or not (
-        is_traced() or torch.equal(values.float(), others.float())
-    ):
+    if not same_levels(values, others):
         raise ValueError(
             "kl_divergence: the distributions have different levels, so their masses are those "
             "of different cells. Build both heads from the same outcomes."
         )
     return _expectation(log_p, log_p - log_q).to(p.dtype)
+
+
+def same_levels(first: Tensor, second: Tensor) -> bool:
+    """A compiler can compare only their number."""
+    if first.shape != second.shape:
+        return False
+    return is_traced() or torch.equal(*aligned(as_stored(first), as_stored(second)))
 
 
 def _expectation(log_probs: Tensor, values: Tensor) -> Tensor:

@@ -1,17 +1,20 @@
 """A distribution over ordered categories, on the categories' own scale."""
 
+import math
+from itertools import pairwise
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
+from torchcpm.backend import is_traced
 from torchcpm.distributions.base import OneOf, OutcomeDistribution, nan_where_invalid
 from torchcpm.inputs.messages import listed
+from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, was_float32
 from torchcpm.likelihood import pick
-from torchcpm.outcomes import Censored, Outcome, as_outcome, ends, names_categories
+from torchcpm.outcomes import Censored, Outcome, as_outcome, ends, names_categories, nudged
 
 
 class CategoryDistribution(OutcomeDistribution):
@@ -32,24 +35,25 @@ class CategoryDistribution(OutcomeDistribution):
     """
 
     is_discrete = True
+    _tolerance = 0.0
 
     def __init__(self, codes: OutcomeDistribution, categories: list[Any]) -> None:
-        import pandas as pd
-
         super().__init__(
             codes.batch_shape, codes.dtype, codes.value_dtype, codes.device, codes.compute_dtype
         )
-        self.codes, self.categories = codes, list(categories)
+        self.codes = codes
+        self.categories = list(categories)
         self.labels = [str(category) for category in categories]
-        numbers = pd.to_numeric(pd.Series(self.labels), errors="coerce").to_numpy(dtype=float)
-        numeric = np.isfinite(numbers).all() and len(set(numbers)) == len(numbers)
-        self._values = self._constant(numbers.tolist() if numeric else list(range(len(numbers))))
-        self._ascending = not numeric or bool((np.diff(numbers) > 0).all())
+        numbers = _as_numbers(self.labels)
+        self._values = self._exactly(numbers)
+        self.huge = not self._values.is_floating_point()
+        self._ascending = all(a < b for a, b in pairwise(numbers))
         # Numbers that run against the categories' order are only names for their positions.
-        self._places = (
-            self._values if self._ascending else self._constant(list(range(len(numbers))))
-        )
-        cuts = self._constant([k + 0.5 for k in range(len(numbers) - 1)])
+        positions = torch.arange(len(numbers), dtype=self.compute_dtype, device=self.device)
+        self._places = self._values if self._ascending else positions
+        on_host = torch.tensor(numbers, dtype=self.compute_dtype, device="cpu")
+        self._tolerance = FLOAT32_ROUNDING if not is_traced() and was_float32(on_host) else 0.0
+        cuts = positions[1:] - 0.5
         below, above = codes._tails(cuts.view(-1, *[1] * len(self.batch_shape)))
         self._below = pad(pad(below.movedim(0, -1), (1, 0)), (0, 1), value=1)
         self._above = pad(pad(above.movedim(0, -1), (1, 0), value=1), (0, 1))
@@ -57,6 +61,14 @@ class CategoryDistribution(OutcomeDistribution):
     @property
     def support(self) -> constraints.Constraint:
         return OneOf(self._values)
+
+    def _exactly(self, numbers: list[Any]) -> Tensor:
+        """Whole numbers that a float would round stay integers."""
+        whole = all(isinstance(number, int) for number in numbers)
+        largest = max(map(abs, numbers))
+        if whole and largest > 2 / torch.finfo(self.value_dtype).eps:
+            return torch.tensor(numbers, dtype=torch.int64, device=self.device)
+        return self._constant(numbers)
 
     def _expanded(self, batch_shape: Any) -> "CategoryDistribution":
         return CategoryDistribution(self.codes.expand(batch_shape), self.categories)
@@ -66,24 +78,28 @@ class CategoryDistribution(OutcomeDistribution):
         if names_categories(value):
             codes = self._plain(y, "a category")
             place = pick(self._places, codes.nan_to_num(0).long())
-            return place.masked_fill(codes.isnan(), torch.nan)
+            missing = codes.is_floating_point()
+            return torch.where(codes.isnan(), torch.nan, place) if missing else place
         if self._ascending:
             return y
         numbers = self._plain(as_outcome(value, "value", None, self.compute_dtype), "this order")
-        matches = numbers.to(self.device)[..., None].float() == self._values.float()
-        if not matches.any(-1).all():
+        known, numbers = aligned(self._values, numbers.to(self.device)[..., None])
+        tolerance = self._tolerance
+        matches = (nudged(numbers, -tolerance) <= known) & (known <= nudged(numbers, tolerance))
+        if not is_traced() and not matches.any(-1).all():
             raise ValueError(
                 f"value is not a category of the outcome. Use {listed(self.categories)}."
             )
         return matches.int().argmax(-1)
 
     def _on_outcome_scale(self, values: Tensor) -> Tensor:
-        return (values if self._ascending else self._values[values.long()]).to(self.value_dtype)
+        return super()._on_outcome_scale(values if self._ascending else self._values[values.long()])
 
     def _count(self, y: Tensor, right: bool = True) -> Tensor:
         """How many categories are at or below y, or with ``right`` false, strictly below."""
-        dtype = torch.float32 if y.dtype == torch.float32 else self.compute_dtype
-        return torch.searchsorted(self._places.to(dtype), y.to(dtype).contiguous(), right=right)
+        places, y = aligned(self._places, y)
+        y = nudged(y, self._tolerance if right else -self._tolerance)
+        return torch.searchsorted(places, y.contiguous(), right=right)
 
     def _span(self, y: Outcome) -> tuple[Tensor, Tensor]:
         low, high = ends(y)
@@ -117,9 +133,31 @@ class CategoryDistribution(OutcomeDistribution):
         short = torch.where(q < 1, (below < q) | (below == 0), above > 0)
         return pick(self._places, short.sum(-1))
 
-    def _breakpoints(self) -> Tensor:
+    def _level_values(self) -> Tensor:
         return self._places
 
+    def _breakpoints(self) -> Tensor:
+        return self._places.to(self.compute_dtype)
+
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
-        values = self._values if about is None else self._values - about[..., None]
+        values = self._values.to(self.compute_dtype)
+        values = values if about is None else values - about[..., None]
         return (self._log_probs().exp() * values**power).sum(-1)
+
+
+def _as_numbers(labels: list[str]) -> list[Any]:
+    """The labels as numbers if all are distinct ones, and otherwise their positions."""
+    numbers = [_as_number(label) for label in labels]
+    numeric = all(map(math.isfinite, numbers)) and len(set(numbers)) == len(numbers)
+    return numbers if numeric else list(range(len(labels)))
+
+
+def _as_number(label: str) -> float:
+    # Python would read "1_2" as 12.
+    if "_" in label or not label.isascii():
+        return math.nan
+    try:
+        whole = label.strip().lstrip("+-").isdigit() and abs(int(label)) < 2**63
+        return int(label) if whole else float(label)
+    except ValueError:
+        return math.nan

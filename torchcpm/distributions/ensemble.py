@@ -9,8 +9,10 @@ from torch import Tensor
 from torch.distributions import constraints
 
 from torchcpm.backend import is_traced
-from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.distributions.base import OneOf, OutcomeDistribution, same_levels
 from torchcpm.distributions.step import first_index
+from torchcpm.inputs.precision import aligned, as_stored
+from torchcpm.likelihood import pick
 from torchcpm.outcomes import Outcome
 
 _BISECTIONS = 60
@@ -39,12 +41,14 @@ class EnsembleDistribution(OutcomeDistribution):
                 "members mixes step and smooth heads, and a mass cannot be added to a density. "
                 "Use one kind of head."
             )
-        if len({member.batch_shape for member in self.members}) > 1:
+        lead = self.members[0]
+        if any(member.batch_shape != lead.batch_shape for member in self.members):
             raise ValueError("members differ in batch shape. Predict the same rows with each.")
         if len({None if m.labels is None else tuple(m.labels) for m in self.members} - {None}) > 1:
             raise ValueError("members differ in their categories. Declare the same ones for each.")
-        lead = self.members[0]
-        self.is_discrete, self.labels = lead.is_discrete, lead.labels
+        self.is_discrete = lead.is_discrete
+        self.labels = lead.labels
+        self.huge = all(member.huge for member in self.members)
         super().__init__(
             lead.batch_shape, lead.dtype, lead.value_dtype, lead.device, lead.compute_dtype
         )
@@ -55,10 +59,10 @@ class EnsembleDistribution(OutcomeDistribution):
 
     @property
     def support(self) -> constraints.Constraint:
+        if self.has_enumerate_support:
+            return OneOf(self._every_level())
         own = [member.support for member in self.members]
-        if self.has_enumerate_support or len(set(map(repr, own))) > 1:
-            return super().support
-        return own[0]
+        return own[0] if len(set(map(repr, own))) == 1 else constraints.real
 
     def _expanded(self, batch_shape: Any) -> "EnsembleDistribution":
         return EnsembleDistribution([member.expand(batch_shape) for member in self.members])
@@ -79,35 +83,34 @@ class EnsembleDistribution(OutcomeDistribution):
         return torch.stack(below).mean(0), torch.stack(above).mean(0)
 
     def _require_shared_levels(self) -> None:
-        if self.has_enumerate_support and not is_traced():
-            levels = [member._breakpoints().float() for member in self.members]
-            if not all(torch.equal(levels[0], other) for other in levels[1:]):
+        if self.has_enumerate_support:
+            first, *others = (member._level_values() for member in self.members)
+            if not all(same_levels(first, other) for other in others):
                 raise ValueError(
                     "members have different levels, so their masses are those of different cells. "
                     "Build the heads from the same outcomes, or score with crps."
                 )
 
     def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
-        low, high = torch.stack([torch.stack(m._probability_range(y)) for m in self.members]).mean(
-            0
-        )
-        return low, high
+        low, high = zip(*(member._probability_range(y) for member in self.members), strict=True)
+        return torch.stack(low).mean(0), torch.stack(high).mean(0)
 
     def _cdf(self, y: Tensor) -> Tensor:
         return torch.stack([member._cdf(y) for member in self.members]).mean(0)
 
     @torch.no_grad()
     def _icdf(self, q: Tensor) -> Tensor:
-        each = torch.stack([member._icdf(q).to(self.compute_dtype) for member in self.members])
-        low, high = each.aminmax(dim=0)
+        each = [member._icdf(q) for member in self.members]
         if self.has_enumerate_support:
-            values = self._breakpoints()
+            values, *each = aligned(self._every_level(), *each)
+            low, high = torch.stack(each).aminmax(dim=0)
 
             def reaches(index: Tensor) -> Tensor:
-                return self._cdf(values[index]).to(self.dtype) >= q.to(self.dtype)
+                return self._cdf(pick(values, index)).to(self.dtype) >= q.to(self.dtype)
 
-            found = values[first_index(reaches, len(values), low.shape, self.device)]
-            return torch.where(q == 1, high, found.clamp(low, high)).to(self.value_dtype)
+            found = pick(values, first_index(reaches, len(values), low.shape, self.device))
+            return torch.where(q == 1, high, found.clamp(low, high))
+        low, high = torch.stack([one.to(self.compute_dtype) for one in each]).aminmax(dim=0)
         # The lowest member's quantile may be an atom at a bound, which bisection only approaches.
         high = torch.where(self._cdf(low) >= q, low, high)
         for _ in range(_BISECTIONS):
@@ -126,9 +129,23 @@ class EnsembleDistribution(OutcomeDistribution):
         lower, upper = zip(*(member._censored_ends for member in self.members), strict=True)
         return any(lower), any(upper)
 
+    def _every_level(self) -> Tensor:
+        """The levels of all the members, in order."""
+        each = [member._level_values() for member in self.members]
+        if is_traced():
+            # A compiler must know the length, so the repeats stay.
+            return torch.cat(aligned(*each)).sort().values
+        if not all(torch.equal(*aligned(each[0], other)) for other in each[1:]):
+            each = [as_stored(levels) for levels in each]
+        return torch.cat(aligned(*each)).unique()
+
+    def _level_values(self) -> Tensor:
+        return self.members[0]._level_values() if is_traced() else self._every_level()
+
     def _breakpoints(self) -> Tensor:
-        points = torch.cat([member._breakpoints() for member in self.members])
-        return points.unique() if self.has_enumerate_support else points.sort(0).values
+        if self.has_enumerate_support:
+            return self._every_level().to(self.compute_dtype)
+        return torch.cat([member._breakpoints() for member in self.members]).sort(0).values
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         return torch.stack([member._moment(power, about) for member in self.members]).mean(0)

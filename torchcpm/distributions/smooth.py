@@ -13,6 +13,7 @@ from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
 from torchcpm.distributions.quadrature import tail_points
 from torchcpm.distributions.spline import MonotoneSpline
+from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.links import Link
 from torchcpm.outcomes import (
     TIE_TOLERANCE,
@@ -42,6 +43,8 @@ class SmoothDistribution(LatentDistribution):
     is_discrete = False
     has_rsample = True
     atoms = OPEN
+    # The relative distance within which a value is at a bound or an atom.
+    tolerance = TIE_TOLERANCE
 
     def __init__(
         self,
@@ -78,10 +81,13 @@ class SmoothDistribution(LatentDistribution):
         return lower, upper
 
     def _expanded(self, batch_shape: Any) -> Self:
-        eta, dtypes = self.eta.expand(batch_shape), (self.dtype, self.value_dtype)
-        return type(self)(
+        eta = self.eta.expand(batch_shape)
+        dtypes = self.dtype, self.value_dtype
+        twin = type(self)(
             self.link, self.spline, self.bounds, eta, self.log_scale, *dtypes, self.atoms
         )
+        twin.tolerance = self.tolerance
+        return twin
 
     def rsample(self, sample_shape: Any = ()) -> Tensor:
         """Draws of shape ``sample_shape + batch_shape``, differentiable in eta and in A."""
@@ -99,9 +105,9 @@ class SmoothDistribution(LatentDistribution):
     def _standardised(self, y: Tensor) -> Tensor:
         z, (lower, upper) = self._latent(y), self.bounds
         if lower is not None:
-            z = z.masked_fill(~beyond_bounds(y, (None, lower), TIE_TOLERANCE)[1], -math.inf)
+            z = z.masked_fill(~beyond_bounds(y, (None, lower), self.tolerance)[1], -math.inf)
         if upper is not None:
-            z = z.masked_fill(beyond_bounds(y, self.bounds, TIE_TOLERANCE)[1], math.inf)
+            z = z.masked_fill(beyond_bounds(y, self.bounds, self.tolerance)[1], math.inf)
         return z
 
     def _log_density(self, y: Tensor, capped: bool, unused: Tensor | None = None) -> Tensor:
@@ -146,16 +152,16 @@ class SmoothDistribution(LatentDistribution):
         outside = beyond_bounds(high, self.spline.poles, 0.0)[0]
         outside = outside | beyond_bounds(low, self.spline.poles, 0.0)[1]
         if floor is not None:
-            outside = outside | ~beyond_bounds(high.float(), (None, floor), 0.0)[1]
+            outside = outside | ~beyond_bounds(high, (None, floor), FLOAT32_ROUNDING)[1]
         if ceiling is not None:
-            outside = outside | ~beyond_bounds(low.float(), (ceiling, None), 0.0)[0]
+            outside = outside | ~beyond_bounds(low, (ceiling, None), FLOAT32_ROUNDING)[0]
         return outside
 
     def _censored(self, y: Outcome) -> Censored:
         if not isinstance(y, Censored):
             y = y if y.is_floating_point() else y.to(self.compute_dtype)
             y = Censored.unchecked(y, y)
-        return censor_at(y, self.bounds, TIE_TOLERANCE)
+        return censor_at(y, self.bounds, self.tolerance)
 
     def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         low, high = (self.link.cdf(self._latent(end)) for end in ends(self._censored(y)))

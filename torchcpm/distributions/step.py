@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.blocks import map_rows, map_smooth
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
+from torchcpm.inputs.precision import aligned
 from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link
 from torchcpm.outcomes import Censored, Outcome
@@ -31,8 +32,6 @@ class StepDistribution(LatentDistribution):
     is_discrete = True
     # Whether the levels are all the values that have mass, not the ends of cells around them.
     exhaustive = False
-    # Whether the levels are integers that no float could hold.
-    huge = False
 
     def __init__(
         self,
@@ -63,7 +62,8 @@ class StepDistribution(LatentDistribution):
         log_prob = self.link.log_cell(*self._cell(y))
         if self.exhaustive and not isinstance(y, Censored):
             levels = self.levels
-            known = (pick(levels.values, levels.cell_of(y)) == y) | levels.beyond_censoring(y)
+            known = torch.eq(*aligned(pick(levels.values, levels.cell_of(y)), y))
+            known = known | levels.beyond_censoring(y)
             log_prob = log_prob.masked_fill(~known, -torch.inf)
         return nan_where_invalid(log_prob, y)
 
@@ -105,6 +105,9 @@ class StepDistribution(LatentDistribution):
     @property
     def _censored_ends(self) -> tuple[bool, bool]:
         return self.levels.open_below, self.levels.open_above
+
+    def _level_values(self) -> Tensor:
+        return self.levels.values
 
     def _breakpoints(self) -> Tensor:
         return self.levels.values.to(self.compute_dtype)

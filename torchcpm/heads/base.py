@@ -17,6 +17,7 @@ from torchcpm.heads.constants import HoldsConstants
 from torchcpm.heads.loss import Counted, losses
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import listed
+from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key, link_state
 from torchcpm.outcomes import as_outcome, as_outcome_cells, beyond_bounds
@@ -185,7 +186,7 @@ class Head(Versioned, HoldsConstants, ABC):
         lower, upper = (
             end if is_open else None for end, is_open in zip(ends, self._censored_ends, strict=True)
         )
-        under, over = beyond_bounds(y, (lower, upper), self._tolerance)
+        under, over = beyond_bounds(y, (lower, upper), self._limit_tolerance)
         return under | over
 
     def use_float32(self) -> Self:
@@ -278,7 +279,7 @@ class Head(Versioned, HoldsConstants, ABC):
             eta = eta.masked_fill(counted.ignored[..., None], 0)
             y = counted.outcomes(y, self._constant("level_values")[0])
         dist = self(eta)
-        each = losses(dist, y, entry, counted.ignored)
+        each = losses(dist, y, entry, counted.ignored, self._limit_tolerance)
         if self.labels is not None and isinstance(y, Tensor):
             each = each.masked_fill((y < 0) | (y >= len(self.labels)), torch.nan)
         return counted.reduce(each, reduction).to(dist.dtype)
@@ -300,6 +301,12 @@ class Head(Versioned, HoldsConstants, ABC):
     @property
     def _censored_ends(self) -> tuple[bool, bool]:
         return self._open
+
+    @property
+    def _limit_tolerance(self) -> float:
+        """How near to a bound or an entry time a float64 outcome must be to equal it."""
+        coarse = self._outcome_dtype == torch.float32
+        return max(self._tolerance, FLOAT32_ROUNDING) if coarse else self._tolerance
 
     def _as_eta(self, eta: Any) -> Tensor:
         self._follow_buffers()

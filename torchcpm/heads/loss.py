@@ -8,7 +8,9 @@ from torch import Tensor
 
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor
-from torchcpm.outcomes import Censored, Outcome, ends
+from torchcpm.inputs.precision import aligned
+from torchcpm.outcomes import Censored, Outcome, ends, nudged
+from torchcpm.outcomes.censored import require_full_precision
 
 
 class Counted(NamedTuple):
@@ -51,17 +53,20 @@ class Counted(NamedTuple):
         return loss.sum() / total.masked_fill(total == 0, 1)
 
 
-def losses(dist: OutcomeDistribution, y: Outcome, entry: Any, ignored: Tensor | None) -> Tensor:
+def losses(
+    dist: OutcomeDistribution, y: Outcome, entry: Any, ignored: Tensor | None, tolerance: float
+) -> Tensor:
     """Each cell's loss; with ``entry``, given that its outcome is above that."""
     if entry is None:
         return dist._loss(y)
-    entry = as_tensor(entry, "entry", dist.compute_dtype).detach()
+    entry = as_tensor(entry, "entry", dist.compute_dtype).detach().to(y.device)
+    require_full_precision(entry, "entry")
     entry = entry.expand(y.shape) if entry.ndim == 0 else as_each(entry, "entry", y.shape)
-    low, high = ends(y)
-    dtype = torch.float32 if torch.float32 in (entry.dtype, low.dtype) else dist.compute_dtype
-    entry, low, high = (each.to(y.device, dtype) for each in (entry, low, high))
+    # An open end is infinite, which needs a float.
+    entry = entry if entry.is_floating_point() else entry.to(dist.compute_dtype)
+    entry, low, high = aligned(entry, *ends(y))
     entry = entry if ignored is None else entry.masked_fill(ignored, -math.inf)
-    valid = entry < high
+    valid = nudged(entry, tolerance) < high
     entry = entry.masked_fill(~valid, -math.inf)
     if isinstance(y, Censored):
         y = Censored.unchecked(low.maximum(entry), high)

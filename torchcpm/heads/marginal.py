@@ -9,6 +9,7 @@ from torch import distributed as dist
 from torchcpm.backend import lacks_float64
 from torchcpm.inputs.arrays import as_each, as_mask, as_weights
 from torchcpm.inputs.messages import warn
+from torchcpm.inputs.precision import aligned
 from torchcpm.outcomes import (
     Bounds,
     Censored,
@@ -34,14 +35,14 @@ class Outcomes(NamedTuple):
 
     def marginal(self, bounds: Bounds, tie_tolerance: float) -> tuple[Levels, Tensor]:
         """The outcome's levels, and the probability of each."""
-        table = tabulate(self.y, bounds, as_tolerance(tie_tolerance))
+        table = tabulate(self.y, bounds, as_tolerance(tie_tolerance, self.y))
         weights = None if self.weights is None else self.weights[table.order]
         return table.levels, marginal_masses(table.first, table.last, weights, len(table.levels))
 
     def in_float32(self, bounds: Bounds, tie_tolerance: float) -> "Outcomes":
         """Merge the levels that float32 cannot tell apart, and say so."""
         low = ends(self.y)[0]
-        if low.dtype == torch.float32 or (low.dtype == torch.int64 and low.abs().max() <= 2**24):
+        if low.dtype != torch.float64:
             return self
         rounded = self._replace(y=self.y.float())
         before = len(self.marginal(bounds, tie_tolerance)[0])
@@ -118,7 +119,8 @@ def _from_every_process(y: Any, weights: Any, mask: Any) -> Outcomes:
     if any(shard.labels != shards[0].labels for shard in shards):
         raise ValueError("y has other categories on another process. Declare the same ones on all.")
     device = own.y.device
-    low, high = (_joined([ends(shard.y)[side] for shard in shards]).to(device) for side in (0, 1))
+    sides = zip(*(ends(shard.y) for shard in shards), strict=True)
+    low, high = (torch.cat(aligned(*side)).to(device) for side in sides)
     pooled = Censored(low, high) if any(isinstance(s.y, Censored) for s in shards) else low
     if any(shard.weights is not None for shard in shards):
         each = [torch.ones_like(ends(s.y)[0]) if s.weights is None else s.weights for s in shards]
@@ -126,9 +128,3 @@ def _from_every_process(y: Any, weights: Any, mask: Any) -> Outcomes:
     else:
         weights = None
     return Outcomes(pooled, weights, shards[0].labels, own.device)
-
-
-def _joined(parts: list[Tensor]) -> Tensor:
-    # The coarser precision wins, as it does wherever outcomes meet.
-    coarse = any(part.dtype == torch.float32 for part in parts)
-    return torch.cat([part.float() for part in parts] if coarse else parts)

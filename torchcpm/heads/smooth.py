@@ -4,7 +4,6 @@ import numbers
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
@@ -14,9 +13,12 @@ from torchcpm.distributions.spline import MonotoneSpline
 from torchcpm.heads.base import Head, choose_compute_dtype
 from torchcpm.heads.marginal import read_outcomes
 from torchcpm.heads.support import Support, far_ends
+from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_bounds, beyond_bounds
+
+_MOST_KNOTS = 10_000
 
 
 class SmoothCPMHead(Head):
@@ -59,7 +61,8 @@ class SmoothCPMHead(Head):
         It takes the arguments of :meth:`CPMHead.from_outcomes`, and:
 
         Args:
-            knots: The most knots to place at quantiles of ``y``. Ties and ``max_levels`` lower it.
+            knots: The most knots to place at quantiles of ``y``, up to 10,000. Ties and
+                ``max_levels`` lower it.
             support: (low, high), either of which may be None: no outcome lies outside. A limit
                 that some of ``y`` equals is an atom, which has a mass of its own.
             counts: Put all the mass on whole numbers, from 0 unless ``support`` says otherwise.
@@ -71,6 +74,11 @@ class SmoothCPMHead(Head):
         for name, count in (("knots", knots), ("max_levels", max_levels)):
             if count is not None and not (isinstance(count, numbers.Integral) and count >= 2):
                 raise ValueError(f"{name} is {count!r}. Use a whole number, at least 2.")
+        if min(knots, max_levels or knots) > _MOST_KNOTS:
+            raise ValueError(
+                f"knots is {knots:,}, and the limit is {_MOST_KNOTS:,}. A few dozen follow most "
+                "outcomes; for a step at every value, use CPMHead."
+            )
         found = read_outcomes(y, weights, mask, distributed)
         compute_dtype = choose_compute_dtype(compute_dtype, found.device)
         support = Support.read(found.y, as_bounds(bounds, found.labels), support, bool(counts))
@@ -112,8 +120,10 @@ class SmoothCPMHead(Head):
         height = self._spline(None).evaluate(inside)[0]
         height = height.masked_fill(self._levels().beyond_censoring(y), torch.nan)
         floor, ceiling = self.support
-        under = under if floor is None else under | (y < floor)
-        over = over if ceiling is None else y >= ceiling
+        if floor is not None:
+            under = under | ~(beyond_bounds(y, (None, floor), self._limit_tolerance)[1] | y.isnan())
+        if ceiling is not None:
+            over = beyond_bounds(y, self.support, self._limit_tolerance)[1]
         height = height.masked_fill(under, -torch.inf).masked_fill(over, torch.inf)
         return height.to(self._result_dtype(self.shift))
 
@@ -137,9 +147,12 @@ class SmoothCPMHead(Head):
     ) -> SmoothDistribution:
         kind = CountDistribution if self.counts else SmoothDistribution
         dtypes = dtype, torch.promote_types(dtype, self._outcome_dtype)
-        return kind(
+        dist = kind(
             self.link, self._spline(shape), self._limits, eta, log_scale, *dtypes, self._atoms
         )
+        # A user's wider tie tolerance places the knots, and does not blur the bounds.
+        dist.tolerance = min(max(self._limit_tolerance, TIE_TOLERANCE), FLOAT32_ROUNDING)
+        return dist
 
     def _adopt(self, settings: dict[str, Any]) -> None:
         super()._adopt(settings)
@@ -150,10 +163,6 @@ class SmoothCPMHead(Head):
         lower, upper = (
             b if a is None else a for a, b in zip(self._atoms, self.bounds, strict=True)
         )
-        if self._outcome_dtype == torch.float32:
-            # An outcome that equals a bound in float32 stays censored when cast to float64.
-            lower = None if lower is None else max(lower, float(np.float32(lower)))
-            upper = None if upper is None else min(upper, float(np.float32(upper)))
         self._limits: Bounds = lower, upper
 
 

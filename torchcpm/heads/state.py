@@ -20,11 +20,11 @@ _VERSION_1 = {
 }
 
 
-def as_constant(values: Tensor) -> Tensor:
-    """A float64 copy, except of integers that it could not hold."""
-    values = values.detach().clone()
-    huge = not values.is_floating_point() and bool(values.abs().max() > 2**53)
-    return values if huge else values.double()
+def as_constant(values: Tensor, dtype: torch.dtype = torch.float64) -> Tensor:
+    """A copy in ``dtype``, except of integers that it could not hold."""
+    whole_up_to = int(2 / torch.finfo(dtype).eps)
+    huge = not values.is_floating_point() and bool(values.abs().max() > whole_up_to)
+    return values.detach().to(values.dtype if huge else dtype, copy=True)
 
 
 def require_uncast(constant: Tensor, dtype: torch.dtype) -> None:
@@ -75,7 +75,10 @@ def in_float32(
     settings: dict[str, Any], levels: Tensor, start: Tensor
 ) -> tuple[dict[str, Any], dict[str, Tensor]]:
     """A head's settings and constants for computing in float32."""
-    narrow = levels.float()
+    whole = settings["dtype"] == "int64"
+    if whole and levels.is_floating_point():
+        levels = levels.round().long()
+    narrow = as_constant(levels, torch.float32)
     merged = int(((narrow.diff() <= 0) & (levels.diff() > 0)).sum())
     if merged or not narrow.isfinite().all():
         raise ValueError(
@@ -83,7 +86,6 @@ def in_float32(
             "their neighbours. Build it with from_outcomes(y, compute_dtype=torch.float32), which "
             "merges them, or subtract a constant from y."
         )
-    whole = settings["dtype"] == "int64" and bool(levels.abs().max() <= 2**24)
     settings = {**settings, "compute": "float32", "dtype": "int64" if whole else "float32"}
     encoded = encode_settings(settings, levels.device)
     return settings, {"settings": encoded, "level_values": narrow, "start": start.float()}

@@ -6,7 +6,15 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.messages import counted
-from torchcpm.outcomes import TIE_TOLERANCE, Bounds, Outcome, as_bounds, beyond_bounds, ends
+from torchcpm.outcomes import (
+    TIE_TOLERANCE,
+    Bounds,
+    Outcome,
+    as_bounds,
+    as_tolerance,
+    beyond_bounds,
+    ends,
+)
 from torchcpm.outcomes.levels import Levels
 
 _FAR = 10
@@ -26,31 +34,34 @@ class Support(NamedTuple):
 
     @classmethod
     def read(cls, y: Outcome, bounds: Bounds, support: Any, counts: bool) -> "Support":
-        (low, high), (floor, ceiling) = ends(y), as_bounds(support, name="support")
+        low, high = ends(y)
+        floor, ceiling = as_bounds(support, name="support")
+        tolerance = as_tolerance(TIE_TOLERANCE, y)
         if counts:
             floor = 0 if floor is None else floor
             _require_whole(y, (floor, ceiling, *bounds))
         outside = torch.zeros_like(low, dtype=torch.bool)
         if floor is not None:
-            outside |= ~beyond_bounds(high, (None, floor), TIE_TOLERANCE)[1]
+            outside |= ~beyond_bounds(high, (None, floor), tolerance)[1]
         if ceiling is not None:
-            outside |= ~beyond_bounds(low, (ceiling, None), TIE_TOLERANCE)[0]
+            outside |= ~beyond_bounds(low, (ceiling, None), tolerance)[0]
         if outside.any():
             raise ValueError(
                 f"y has {counted(int(outside.sum()), 'value')} outside the support "
                 f"{(floor, ceiling)}. Correct them, or widen it."
             )
-        limits, (lower, upper) = (floor, ceiling), bounds
+        limits = floor, ceiling
+        lower, upper = bounds
         if (lower is not None and lower == floor) or (upper is not None and upper == ceiling):
             raise ValueError(
                 "bounds and support share a limit. Keep bounds if outcomes there are censored, or "
                 "support if they are exact."
             )
         # A bound that censors no row changes nothing.
-        if floor is not None and not beyond_bounds(high, bounds, TIE_TOLERANCE)[0].any():
-            lower = floor if beyond_bounds(high, limits, TIE_TOLERANCE)[0].any() else lower
-        if ceiling is not None and not beyond_bounds(low, bounds, TIE_TOLERANCE)[1].any():
-            upper = ceiling if beyond_bounds(low, limits, TIE_TOLERANCE)[1].any() else upper
+        if floor is not None and not beyond_bounds(high, bounds, tolerance)[0].any():
+            lower = floor if beyond_bounds(high, limits, tolerance)[0].any() else lower
+        if ceiling is not None and not beyond_bounds(low, bounds, tolerance)[1].any():
+            upper = ceiling if beyond_bounds(low, limits, tolerance)[1].any() else upper
         return cls(limits, (lower, upper), counts)
 
     @property

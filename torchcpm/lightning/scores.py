@@ -11,6 +11,7 @@ from torch.utils.data import DistributedSampler
 from torchcpm import metrics
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
+from torchcpm.inputs.precision import aligned
 from torchcpm.lightning.checkpoints import from_every_process
 from torchcpm.metrics.quantiles import pinball, share_under, within
 from torchcpm.outcomes import Censored, beyond_bounds
@@ -50,7 +51,8 @@ class EpochScores:
 
     def add_exact(self, head: Head, dist: OutcomeDistribution, y: Tensor, weights: Tensor) -> None:
         # Beyond a bound, the model predicts only that the outcome is censored there.
-        value = y if y.is_floating_point() else y.to(dist.compute_dtype)
+        fractional = any(bound is not None and bound % 1 for bound in head.bounds)
+        value = y.to(dist.compute_dtype) if fractional and not y.is_floating_point() else y
         for bound, beyond in zip(head.bounds, beyond_bounds(y, head.bounds, 0.0), strict=True):
             value = value if bound is None else value.masked_fill(beyond, bound)
         q = dist._constant(_QUANTILES)
@@ -62,7 +64,7 @@ class EpochScores:
             "calibration_error", share_under(*dist.probability_range(value), q) - q, weights
         )
         if dist.labels is not None and dist.has_enumerate_support:
-            self.add_mean("accuracy", dist.mode == value, weights)
+            self.add_mean("accuracy", torch.eq(*aligned(dist.mode, value)), weights)
 
     def add_censored(
         self, head: Head, dist: OutcomeDistribution, y: Censored, weights: Tensor

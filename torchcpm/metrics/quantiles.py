@@ -5,6 +5,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcpm.inputs.precision import aligned, as_stored
 from torchcpm.metrics.rows import Rows
 
 
@@ -33,9 +34,8 @@ def coverage(lower: Any, upper: Any, y: Any, weights: Any = None) -> Tensor:
         0.5
     """
     rows = Rows.read(y, weights, lower)
-    return rows.mean(
-        within(rows.values(lower, "lower"), rows.values(upper, "upper"), rows.exact("coverage"))
-    )
+    given = rows.values(lower, "lower"), rows.values(upper, "upper"), rows.exact("coverage")
+    return rows.mean(within(*map(as_stored, given)))
 
 
 def calibration(below: Any, through: Any, q: Any, weights: Any = None) -> Tensor:
@@ -61,10 +61,7 @@ def pinball(errors: Tensor, q: Tensor) -> Tensor:
 
 
 def within(lower: Tensor, upper: Tensor, y: Tensor) -> Tensor:
-    # The coarser precision wins, so that a limit that is a level equals that level.
-    if torch.float32 in (lower.dtype, upper.dtype, y.dtype):
-        lower, upper, y = lower.float(), upper.float(), y.float()
-    return (lower <= y) & (y <= upper)
+    return torch.le(*aligned(lower, y)) & torch.le(*aligned(y, upper))
 
 
 def share_under(low: Tensor, high: Tensor, q: Tensor) -> Tensor:

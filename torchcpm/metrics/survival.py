@@ -7,6 +7,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.inputs.arrays import as_tensor
+from torchcpm.inputs.precision import aligned, as_stored
 from torchcpm.metrics.rows import Rows
 from torchcpm.outcomes import ends
 
@@ -27,21 +28,21 @@ def brier_score(
     """
     rows = Rows.read(y, weights, survival)
     time, event = _times_and_events(rows, "y")
-    times = rows.grid(times, "times")
-    times = times.float().double() if ends(rows.y)[0].dtype == torch.float32 else times.double()
+    times = as_stored(rows.grid(times, "times"))
     survival = rows.values(survival, "survival", len(times)).double()
     reference = rows if train is None else Rows.read(train, None, time, "train")
     points, uncensored = _censoring_curve(reference)
-    at_times = uncensored[torch.searchsorted(points, times, right=True)]
+    at_times = uncensored[torch.searchsorted(*aligned(points, times), right=True)]
     if not ((at_times > 0) & times.isfinite()).all():
         raise ValueError(
             f"times must lie before {float(points[-1]):g}, by when every row has ended or been "
             "censored. Leave the later ones out."
         )
-    before_event = uncensored[torch.searchsorted(points, time)]
-    ended = (time[:, None] <= times) & event[:, None]
+    before_event = uncensored[torch.searchsorted(*aligned(points, time))]
+    past = torch.le(*aligned(time[:, None], times))
+    ended = past & event[:, None]
     errors = torch.where(ended, survival.square() / before_event[:, None].clamp(min=1e-300), 0)
-    return rows.mean(errors + (time[:, None] > times) * (1 - survival).square() / at_times)
+    return rows.mean(errors + ~past * (1 - survival).square() / at_times)
 
 
 def integrated_brier_score(
@@ -62,13 +63,13 @@ def integrated_brier_score(
 
 
 def _times_and_events(rows: Rows, name: str) -> tuple[Tensor, Tensor]:
-    low, high = (end.double() for end in ends(rows.y))
+    low, high = ends(rows.y)
     if not (low.isfinite() & ((low == high) | high.isinf())).all():
         raise ValueError(
             f"{name} has left- or interval-censored rows, and a Brier score allows only right "
             "censoring. Use concordance or the log-likelihood."
         )
-    return low, low == high
+    return as_stored(low), low == high
 
 
 def _censoring_curve(rows: Rows) -> tuple[Tensor, Tensor]:
@@ -76,7 +77,7 @@ def _censoring_curve(rows: Rows) -> tuple[Tensor, Tensor]:
     time, event = _times_and_events(rows, "train")
     points, place = time.unique(return_inverse=True)
     leaving, censored = (
-        torch.zeros_like(points).scatter_add_(0, place, counts)
+        counts.new_zeros(len(points)).scatter_add_(0, place, counts)
         for counts in (rows.weights, rows.weights * ~event)
     )
     # An event comes before a censoring at the same time, so it is not at risk of that.

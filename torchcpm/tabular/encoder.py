@@ -1,5 +1,6 @@
 """Turn a table's predictors into a network's input."""
 
+import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -10,7 +11,10 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import require_finite, unmasked
+from torchcpm.inputs.precision import positions
 from torchcpm.io import columns as cols
+
+_FRACTION = re.compile(r"-?\d+(\.\d+|(\.\d+)?e-\d+)")
 
 
 @dataclass(frozen=True)
@@ -71,9 +75,10 @@ class TableEncoder:
         parts = [np.empty((len(frame), 0), dtype=np.float32)]
         for column, code in self.columns.items():
             if "categories" in code:
-                labels = cols.as_labels(frame[column])
-                cols.require_known(labels, code["categories"], name)
-                index = pd.Index(code["categories"], dtype=object).get_indexer(labels)
+                index = category_codes(frame[column], code["categories"])
+                cols.require_known(
+                    cols.as_labels(frame[column][index < 0]), code["categories"], name
+                )
                 part = index[:, None] == np.arange(1, len(code["categories"]))
             else:
                 values = cols.as_numbers(frame[column]).to_numpy()
@@ -81,6 +86,17 @@ class TableEncoder:
                 require_finite(torch.from_numpy(part), f"{name}: column {column!r}")
             parts.append(part.astype(np.float32))
         return torch.from_numpy(np.concatenate(parts, axis=1))
+
+
+def category_codes(column: pd.Series, categories: list[str]) -> np.ndarray:
+    """Each cell's position among categories that are kept as text; -1 if it is new or missing."""
+    codes: np.ndarray = pd.Index(categories, dtype=object).get_indexer(cols.as_labels(column))
+    new = np.flatnonzero((codes < 0) & column.notna().to_numpy())
+    if len(new):
+        # A fraction is spelt differently once it has been a float32.
+        fractions = [float(each) if _FRACTION.fullmatch(each) else each for each in categories]
+        codes[new] = positions(column.iloc[new].astype(object), fractions)
+    return codes
 
 
 def on_host(values: Any) -> Any:

@@ -10,8 +10,9 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor
 
+from torchcpm.inputs.precision import is_among, positions
 from torchcpm.io import columns as cols
-from torchcpm.tabular.encoder import on_host
+from torchcpm.tabular.encoder import category_codes, on_host
 
 _SCORE_KNOTS = 64
 _FLAGGED_CATEGORIES = 32
@@ -72,7 +73,7 @@ class Features:
         """(n, inputs). A position counts from 1, and 0 means none."""
         frame = cols.as_frame(on_host(table), name)
         cols.require_columns(frame, self.columns, name)
-        numbers, flags, positions = [], [], []
+        numbers, flags, places = [], [], []
         for column, code in self.columns.items():
             values = _raw(frame[column], code.get("categories"), name)
             missing = np.isnan(values)
@@ -83,11 +84,11 @@ class Features:
                 marked = missing if value is None else values == value
                 flags.append((marked - share) * (known | (missing & code["has_gaps"])))
             if code["repeated"]:
-                positions.append(pd.Index(code["repeated"]).get_indexer(values) + 1.0)
+                places.append(_places_among(values, code["repeated"]))
             if code["grid"]:
                 along = np.interp(values, code["grid"], np.arange(1.0, len(code["grid"]) + 1))
-                positions.append(np.where(missing, 0, along))
-        inputs = np.column_stack([np.empty((len(frame), 0)), *numbers, *flags, *positions])
+                places.append(np.where(missing, 0, along))
+        inputs = np.column_stack([np.empty((len(frame), 0)), *numbers, *flags, *places])
         return torch.from_numpy(inputs.astype(np.float32) if dtype == torch.float32 else inputs)
 
 
@@ -106,14 +107,21 @@ def _categories(column: pd.Series, marked: bool) -> list[str] | None:
 def _raw(column: pd.Series, categories: list[str] | None, name: str) -> np.ndarray:
     """Numbers, or the categories' positions with -1 for a new one; NaN where missing."""
     if categories is not None:
-        codes = pd.Index(categories, dtype=object).get_indexer(cols.as_labels(column))
-        return np.where(column.isna(), np.nan, codes)
+        return np.where(column.isna(), np.nan, category_codes(column, categories))
     values: np.ndarray = cols.as_numbers(column).to_numpy()
     if np.isinf(values).any():
         raise ValueError(
             f"{name}: column {column.name!r} has infinite values. Correct or blank them."
         )
     return values
+
+
+def _places_among(values: np.ndarray, known: list[float]) -> np.ndarray:
+    """Counted from 1, with 0 for a value that is not known."""
+    places = np.zeros(len(values))
+    found = is_among(values, known)
+    places[found] = positions(values[found], known) + 1
+    return places
 
 
 def _learn_number(values: np.ndarray) -> dict[str, Any]:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.heads import CPMHead, Head, SmoothCPMHead
-from torchcpm.outcomes import Censored, as_bounds, ends
+from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_bounds, as_tolerance, beyond_bounds, ends
 from torchcpm.tabular.options import Options
 from torchcpm.tabular.rows import Rows
 
@@ -38,10 +38,8 @@ def choose_head(
     values, place = low[exact].unique(return_inverse=True)
     weights = torch.ones_like(low, dtype=torch.float64) if rows.weights is None else rows.weights
     shares = weights.new_zeros(len(values)).scatter_add_(0, place, weights[exact]) / weights.sum()
-    (floor, ceiling), lower = (
-        as_bounds(options.support, name="support"),
-        as_bounds(options.bounds)[0],
-    )
+    floor, ceiling = as_bounds(options.support, name="support")
+    lower = as_bounds(options.bounds)[0]
     kind = options.outcome
     if kind == "auto":
         uncensored = lower is None and len(values) > 1 and bool(low.min() == values[0])
@@ -55,7 +53,7 @@ def choose_head(
         elif uncensored and floor is None and _starts_with_atom(shares, int((place == 0).sum())):
             kind = "atom"
         else:
-            kind = "atom" if uncensored and values[0] == floor else "continuous"
+            kind = "atom" if uncensored and _reaches(values, floor) else "continuous"
     if kind == "atom" and floor is None:
         floor = float(high.min())
     head = SmoothCPMHead.from_outcomes(
@@ -68,6 +66,11 @@ def choose_head(
         **shared,
     )
     return head, kind
+
+
+def _reaches(values: Tensor, floor: float | None) -> bool:
+    tolerance = as_tolerance(TIE_TOLERANCE, values)
+    return bool(beyond_bounds(values[0], (floor, None), tolerance)[0])
 
 
 def _are_counts(values: Tensor, shares: Tensor) -> bool:

@@ -13,6 +13,7 @@ from tqdm.auto import trange
 
 from torchcpm.backend import spans
 from torchcpm.heads import Head
+from torchcpm.outcomes import as_outcome
 from torchcpm.tabular.model import Ensemble, TableModel, recalibrated
 from torchcpm.tabular.options import Options
 from torchcpm.tabular.rows import Rows
@@ -94,7 +95,7 @@ class Run:
             for fold in folds
         ]
         self._folds = [fold.to(device) for fold in folds]
-        y = rows.y.float() if head.compute_dtype == torch.float32 else rows.y
+        y = as_outcome(rows.y, widest=head.compute_dtype)
         self.rows = rows._replace(y=y, weights=rows.weights / rows.weights.mean()).to(device)
         # A mass and a density differ by the outcome's unit, so blunders are measured from this.
         with torch.no_grad():
