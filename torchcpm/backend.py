@@ -1,7 +1,7 @@
 """What differs between devices: CPU shortcuts, block sizes and float64 support."""
 
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 import torch
 from torch import Tensor
@@ -28,6 +28,13 @@ def uses_shortcuts(device: torch.device) -> bool:
 def is_traced() -> bool:
     """Under a compiler or ``torch.func``, which cannot branch on values or on a batch's size."""
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()
+
+
+def without_autocast(device: torch.device) -> AbstractContextManager[object]:
+    """Keep matrix products in their operands' precision."""
+    if device.type == "meta" or not torch.is_autocast_enabled(device.type):
+        return nullcontext()
+    return torch.autocast(device.type, enabled=False)
 
 
 def lacks_float64(device: torch.device) -> bool:

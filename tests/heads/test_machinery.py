@@ -80,6 +80,23 @@ def test_every_answer_exports_with_a_dynamic_batch(head):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("kind", [CPMHead, SmoothCPMHead])
+def test_ensembles_and_categories_export_with_a_dynamic_batch(kind):
+    def answers(head, eta, y):
+        dist = torchcpm.EnsembleDistribution([head(eta), head(eta + 1)])
+        found = [dist.log_prob(y), dist.cdf(y), torchcpm.CategoryDistribution(dist, [1, 2, 5]).mean]
+        if kind is CPMHead:
+            found += [dist.icdf(0.3), dist.probs[:, 1], dist.mode, dist.crps(y), dist.variance]
+        return found
+
+    head = kind.from_outcomes(Y.round().clamp(max=4).long()).double()
+    model, sizes = Asking(head, answers), [{0: torch.export.Dim("batch")}] * 2
+    program = torch.export.export(model, rows(head, 8), dynamic_shapes=sizes, strict=False).module()
+    new = rows(head, 37)
+    close(torch.stack(program(*new)), torch.stack(model(*new)))
+
+
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::DeprecationWarning:torch")
 @pytest.mark.parametrize("kind", [CPMHead, SmoothCPMHead])
 def test_inductor_treats_invalid_rows_as_eager_mode_does(kind):

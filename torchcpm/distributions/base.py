@@ -1,13 +1,15 @@
 """What every predictive distribution offers."""
 
+import functools
 from abc import ABC, abstractmethod
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import Any, ClassVar, TypeVar, cast
 
 import torch
 from torch import Tensor
 from torch.distributions import Distribution, constraints, register_kl
 
-from torchcpm.backend import is_traced
+from torchcpm.backend import is_traced, without_autocast
 from torchcpm.distributions import quadrature
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import warn
@@ -15,6 +17,18 @@ from torchcpm.inputs.precision import aligned, as_stored
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
 
 _NO_LEVELS = "needs a distribution on a fixed set of levels. Use CPMHead, or log_prob on a grid."
+_Answer = TypeVar("_Answer", bound=Callable[..., Any])
+
+
+def _in_own_precision(answer: _Answer) -> _Answer:
+    """Autocast is meant for the network, and would round the sums over levels."""
+
+    @functools.wraps(answer)
+    def shielded(self: "OutcomeDistribution", *args: Any, **kwargs: Any) -> Any:
+        with without_autocast(self.device):
+            return answer(self, *args, **kwargs)
+
+    return cast(_Answer, shielded)
 
 
 class OneOf(constraints.Constraint):
@@ -58,7 +72,9 @@ class OutcomeDistribution(Distribution, ABC):
     ) -> None:
         """``dtype`` is for probabilities; ``value_dtype`` for results on the outcome's scale."""
         super().__init__(batch_shape, validate_args=False)
-        self.dtype, self.device, self.compute_dtype = dtype, device, compute_dtype
+        self.dtype = dtype
+        self.device = torch.device(device)
+        self.compute_dtype = compute_dtype
         self.value_dtype = value_dtype if compute_dtype == torch.float64 else compute_dtype
 
     @abstractmethod
@@ -97,6 +113,16 @@ class OutcomeDistribution(Distribution, ABC):
         """P(Y <= t) and P(Y > t), for integrating."""
         return self._cdf(t), self._log_sf(t).exp()
 
+    def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
+        """log P(Y <= y) and log P(Y > y); if ``strict``, log P(Y < y) and log P(Y >= y).
+
+        They serve to rank: where a log would overflow, any number in the right order will do.
+        """
+        if not strict:
+            return self._cdf(y).log(), self._log_sf(y)
+        below = self._probability_range(y)[0]
+        return below.log(), torch.log1p(-below)
+
     def _far_breakpoints(self, power: int) -> Tensor:
         """Breakpoints that reach as far into the tails as that moment needs."""
         return self._breakpoints()
@@ -125,25 +151,30 @@ class OutcomeDistribution(Distribution, ABC):
         expanded.labels = self.labels
         return expanded
 
+    @_in_own_precision
     def log_prob(self, value: Any) -> Tensor:
         """Log mass (step) or log density (smooth); log probability for a censored value."""
         return self._log_prob(self._observed(value)).to(self.dtype)
 
+    @_in_own_precision
     def cdf(self, value: Any) -> Tensor:
         """P(Y <= value)."""
         y = self._plain(self._read(value), "cdf")
         return self._cdf(y).masked_fill(y.isnan(), torch.nan).to(self.dtype)
 
+    @_in_own_precision
     def sf(self, value: Any) -> Tensor:
         """P(Y > value), accurate where ``1 - cdf(value)`` would round to zero."""
         y = self._plain(self._read(value), "sf")
         return self._log_sf(y).exp().masked_fill(y.isnan(), torch.nan).to(self.dtype)
 
+    @_in_own_precision
     def cumulative_hazard(self, value: Any) -> Tensor:
         """-log P(Y > value), accurate where that probability would underflow."""
         y = self._plain(self._read(value), "cumulative_hazard")
         return (0 - self._log_sf(y)).masked_fill(y.isnan(), torch.nan).to(self.dtype)
 
+    @_in_own_precision
     def icdf(self, value: Any) -> Tensor:
         """The smallest y with P(Y <= y) >= value."""
         q = self._broadcastable(as_tensor(value, "value", self.compute_dtype))
@@ -153,22 +184,26 @@ class OutcomeDistribution(Distribution, ABC):
         values = self._on_outcome_scale(self._icdf(q.to(self.compute_dtype)))
         return values.masked_fill(~valid, torch.nan) if values.is_floating_point() else values
 
+    @_in_own_precision
     def crps(self, value: Any) -> Tensor:
         """The continuous ranked probability score of an observed value; lower is better."""
         y = self._plain(self._observed(value), "crps")
         return self._crps(y.to(self.compute_dtype)).to(self.value_dtype)
 
+    @_in_own_precision
     def probability_range(self, value: Any) -> tuple[Tensor, Tensor]:
         """The CDF just below and at the top of the cell, atom or interval that holds a value."""
         low, high = self._probability_range(self._observed(value))
         return low.to(self.dtype), high.to(self.dtype)
 
     @property
+    @_in_own_precision
     def mean(self) -> Tensor:
         """E(Y), of shape ``batch_shape``. Censored mass counts at its bound."""
         return self._moment(1).to(self.value_dtype)
 
     @property
+    @_in_own_precision
     def variance(self) -> Tensor:
         """Var(Y), of shape ``batch_shape``. Censored mass counts at its bound."""
         return self._moment(2, self._moment(1)).to(self.value_dtype)
@@ -205,6 +240,7 @@ class OutcomeDistribution(Distribution, ABC):
     def __repr__(self) -> str:
         return f"{type(self).__name__}(batch_shape={tuple(self.batch_shape)})"
 
+    @_in_own_precision
     def _masses(self, wanted: str = "probs") -> tuple[Tensor, Tensor]:
         """Every possible value (K,), and its log mass (..., K)."""
         if not self.has_enumerate_support:
@@ -216,6 +252,7 @@ class OutcomeDistribution(Distribution, ABC):
         codes = torch.arange(len(self.labels), dtype=values.dtype, device=self.device)
         return codes, every.scatter(-1, values.long().expand_as(log_probs), log_probs)
 
+    @_in_own_precision
     def _draw(self, sample_shape: Any) -> Tensor:
         shape = torch.Size(sample_shape) + self.batch_shape
         uniform = torch.rand(shape, dtype=self.compute_dtype, device=self.device)

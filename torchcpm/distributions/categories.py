@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.distributions import constraints
 from torch.nn.functional import pad
 
-from torchcpm.backend import is_traced
+from torchcpm.backend import is_traced, without_autocast
 from torchcpm.distributions.base import OneOf, OutcomeDistribution, nan_where_invalid
 from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, was_float32
@@ -53,8 +53,9 @@ class CategoryDistribution(OutcomeDistribution):
         self._places = self._values if self._ascending else positions
         on_host = torch.tensor(numbers, dtype=self.compute_dtype, device="cpu")
         self._tolerance = FLOAT32_ROUNDING if not is_traced() and was_float32(on_host) else 0.0
-        cuts = positions[1:] - 0.5
-        below, above = codes._tails(cuts.view(-1, *[1] * len(self.batch_shape)))
+        cuts = (positions[1:] - 0.5).view(-1, *[1] * len(self.batch_shape))
+        with without_autocast(self.device):
+            below, above = codes._tails(cuts)
         self._below = pad(pad(below.movedim(0, -1), (1, 0)), (0, 1), value=1)
         self._above = pad(pad(above.movedim(0, -1), (1, 0), value=1), (0, 1))
 
@@ -126,6 +127,15 @@ class CategoryDistribution(OutcomeDistribution):
 
     def _log_sf(self, y: Tensor) -> Tensor:
         return pick(self._above, self._count(y)).log()
+
+    def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
+        count = self._count(y, right=not strict)
+        below, above = self.codes._log_tails(count.to(self.compute_dtype) - 0.5)
+        none, every = count == 0, count == len(self.categories)
+        return (
+            below.masked_fill(every, 0).masked_fill(none, -torch.inf),
+            above.masked_fill(none, 0).masked_fill(every, -torch.inf),
+        )
 
     def _icdf(self, q: Tensor) -> Tensor:
         below, above = self._below[..., 1:].to(self.dtype), self._above[..., 1:]

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 from torch.distributions import Distribution
 
-from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.distributions.log_odds import log_odds_of
 from torchcpm.inputs.arrays import as_mask
-from torchcpm.outcomes import as_outcome, as_outcome_cells, ends
+from torchcpm.outcomes import as_outcome_cells, ends
 
 
 class Conformal:
@@ -18,6 +18,7 @@ class Conformal:
     If those rows and a new one are exchangeable, the interval misses on each side with
     probability at most (1 - level) / 2. That is an average over x. Ties and censored rows make it
     wider than need be, and an end is infinite if it is censored, or the held-out rows are too few.
+    Rows are ranked by the log odds of F, which still differ where F rounds to 0 or 1.
 
     Args:
         dist: The held-out rows' predictions: any distribution with ``cdf`` and ``icdf``.
@@ -34,54 +35,39 @@ class Conformal:
 
     @torch.no_grad()
     def __init__(self, dist: Distribution, y: Any, *, mask: Any = None) -> None:
-        if isinstance(dist, OutcomeDistribution):
-            outcome = as_outcome_cells(dist._on_own_scale(y), dist.batch_shape).to(dist.device)
-            low, high = ends(outcome)
-            # The least that P(Y <= y) can be, and the most that P(Y < y) can be.
-            through, below = dist._cdf(low), dist._probability_range(high)[0]
-            top = dist._icdf(dist._constant(1.0))
-            below = below.masked_fill((high.to(top.dtype) > top) | (high == math.inf), 1)
-            through, below = through.to(dist.dtype), below.to(dist.dtype)
-        else:
-            low, high = ends(as_outcome_cells(as_outcome(y), dist.batch_shape))
-            through, below = _cdf_of(dist, low), _cdf_of(dist, high)
-        invalid = (low.isnan() | high.isnan()).to(below.device) | through.isnan() | below.isnan()
-        kept = (
-            torch.ones_like(invalid) if mask is None else as_mask(mask, low.shape).to(below.device)
-        )
+        scale = log_odds_of(dist)
+        low, high = ends(as_outcome_cells(scale.read(y), dist.batch_shape).to(scale.device))
+        # The least that P(Y <= y) can be, and the most that P(Y < y) can be.
+        through, below = scale.through(low), scale.below(high)
+        invalid = low.isnan() | high.isnan() | through.isnan() | below.isnan()
+        kept = torch.ones_like(invalid) if mask is None else as_mask(mask, low.shape)
+        kept = kept.to(scale.device)
         if (invalid & kept).any():
             raise ValueError("y or dist has missing (NaN) values. Leave them out with mask=.")
-        self._through, self._below = through[kept].sort().values, below[kept].sort().values
+        self._log_odds_through = through[kept].sort().values
+        self._log_odds_below = below[kept].sort().values
 
     @torch.no_grad()
     def interval(self, dist: Distribution, level: float = 0.9) -> tuple[Tensor, Tensor]:
         """The lower and upper limits, both included, for the same model's predictions ``dist``."""
         if not 0 < level < 1:
             raise ValueError(f"level is {level!r}. Use a fraction such as 0.9.")
-        misses = math.floor((len(self._below) + 1) * (1 - level) / 2 + 1e-9)
-        one = self._below.new_ones(())
-        least, most = (
-            (self._through[misses - 1], self._below[-misses]) if misses else (0 * one, one)
+        misses = math.floor((len(self._log_odds_below) + 1) * (1 - level) / 2 + 1e-9)
+        least = float(self._log_odds_through[misses - 1]) if misses else -math.inf
+        most = float(self._log_odds_below[-misses]) if misses else math.inf
+        scale = log_odds_of(dist)
+        # A tied row must stay inside, although another batch may round its prediction otherwise.
+        slack = 4 * torch.finfo(scale.result_dtype).eps
+        return (
+            scale.limit(least * (1 - math.copysign(slack, least)) - slack, -math.inf),
+            scale.limit(most * (1 + math.copysign(slack, most)) + slack, math.inf),
         )
-        # A step's upper limit is the first level whose CDF is beyond ``most``.
-        beyond = most.nextafter(one)
-        return _limit(dist, least, -math.inf), _limit(dist, beyond, math.inf)
 
-
-def _limit(dist: Distribution, q: Tensor, far: float) -> Tensor:
-    """The quantile; or ``far`` if q is that way's extreme, or falls in that censored end."""
-    smallest, largest = 1e-30, 1 - torch.finfo(q.dtype).eps / 2
-    inner = q.clamp(smallest, largest)
-    limit, unknown = dist.icdf(inner), q <= smallest if far < 0 else q >= 1
-    if isinstance(dist, OutcomeDistribution) and dist._censored_ends[far > 0]:
-        end = dist.icdf(torch.full_like(q, smallest if far < 0 else largest))
-        unknown = unknown | (limit == end)
-    return (limit if limit.is_floating_point() else limit.double()).masked_fill(unknown, far)
-
-
-def _cdf_of(dist: Distribution, y: Tensor) -> Tensor:
-    """Torch's distributions refuse a value outside their support."""
-    centre = dist.icdf(torch.tensor(0.5))
-    y = y.to(centre)
-    inside = dist.support.check(y) & y.isfinite()  # type: ignore[union-attr]
-    return torch.where(inside, dist.cdf(torch.where(inside, y, centre)), y > centre)
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "_through" in state:
+            # These pickles hold rounded probabilities, which are rounded outwards here.
+            through, below = state.pop("_through"), state.pop("_below")
+            through = through.nextafter(torch.zeros_like(through))
+            below = below.nextafter(torch.ones_like(below))
+            state.update(_log_odds_through=through.logit(), _log_odds_below=below.logit())
+        vars(self).update(state)

@@ -59,9 +59,9 @@ class CountDistribution(SmoothDistribution):
         log_prob = self._log_mass(low, high, impossible, capped)
         return nan_where_invalid(log_prob.masked_fill(impossible, -math.inf), y)
 
-    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+    def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         low, high, _ = self._cell(y)
-        return self.link.cdf(low), self.link.cdf(high)
+        return low, high
 
     @torch.no_grad()
     def _icdf(self, q: Tensor) -> Tensor:

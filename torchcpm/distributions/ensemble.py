@@ -82,6 +82,10 @@ class EnsembleDistribution(OutcomeDistribution):
         below, above = zip(*(member._tails(t) for member in self.members), strict=True)
         return torch.stack(below).mean(0), torch.stack(above).mean(0)
 
+    def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
+        below, above = zip(*(member._log_tails(y, strict) for member in self.members), strict=True)
+        return _log_mean(list(below)), _log_mean(list(above))
+
     def _require_shared_levels(self) -> None:
         if self.has_enumerate_support:
             first, *others = (member._level_values() for member in self.members)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchcpm.distributions.base import OutcomeDistribution
 from torchcpm.links import Link
+from torchcpm.outcomes import Outcome
 
 
 class LatentDistribution(OutcomeDistribution):
@@ -15,6 +16,27 @@ class LatentDistribution(OutcomeDistribution):
     @abstractmethod
     def _standardised(self, y: Tensor) -> Tensor:
         """(A(y) - eta) / scale; infinite where all or none of the mass is at or below y."""
+
+    @abstractmethod
+    def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+        """The same at the two ends of the cell, atom or interval that holds y."""
+
+    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+        low, high = self._standardised_range(y)
+        return self.link.cdf(low), self.link.cdf(high)
+
+    def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
+        z = self._standardised_range(y)[0] if strict else self._standardised(y)
+        finite = z.masked_fill(z.isinf(), 0)
+        least, most = self.link.reach(z.dtype)
+        near = finite if least is None and most is None else finite.clamp(least, most)
+        # An extreme-value tail would overflow, so beyond the link's reach it grows linearly.
+        below = self.link.log_cdf(near) * (1 + (near - finite).relu())
+        above = self.link.log_sf(near) * (1 + (finite - near).relu())
+        return (
+            below.masked_fill(z == torch.inf, 0).masked_fill(z == -torch.inf, -torch.inf),
+            above.masked_fill(z == -torch.inf, 0).masked_fill(z == torch.inf, -torch.inf),
+        )
 
     def _cdf(self, y: Tensor) -> Tensor:
         return self.link.cdf(self._standardised(y))

@@ -163,8 +163,8 @@ class SmoothDistribution(LatentDistribution):
             y = Censored.unchecked(y, y)
         return censor_at(y, self.bounds, self.tolerance)
 
-    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
-        low, high = (self.link.cdf(self._latent(end)) for end in ends(self._censored(y)))
+    def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+        low, high = (self._latent(end) for end in ends(self._censored(y)))
         return low, high
 
     def _icdf(self, q: Tensor) -> Tensor:

@@ -76,9 +76,9 @@ class StepDistribution(LatentDistribution):
         gaps = rescaled(pad(self.cutpoints.gaps, (1, 1), value=torch.inf), log_scale)
         return self.link.log_cell(edges[..., :-1], edges[..., 1:], gaps)
 
-    def _probability_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
+    def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         edges = self.cutpoints.cells(*self.levels.cells_of(y))[:2]
-        low, high = (self.link.cdf(rescaled(edge - self.eta, self.log_scale)) for edge in edges)
+        low, high = (rescaled(edge - self.eta, self.log_scale) for edge in edges)
         return low, high
 
     def _standardised(self, y: Tensor) -> Tensor:

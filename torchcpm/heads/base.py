@@ -10,7 +10,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn.functional import softplus
 
-from torchcpm.backend import lacks_float64, require_float64
+from torchcpm.backend import lacks_float64, require_float64, without_autocast
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import state
 from torchcpm.heads.constants import HoldsConstants
@@ -279,7 +279,8 @@ class Head(Versioned, HoldsConstants, ABC):
             eta = eta.masked_fill(counted.ignored[..., None], 0)
             y = counted.outcomes(y, self._constant("level_values")[0])
         dist = self(eta)
-        each = losses(dist, y, entry, counted.ignored, self._limit_tolerance)
+        with without_autocast(eta.device):
+            each = losses(dist, y, entry, counted.ignored, self._limit_tolerance)
         if self.labels is not None and isinstance(y, Tensor):
             each = each.masked_fill((y < 0) | (y >= len(self.labels)), torch.nan)
         return counted.reduce(each, reduction).to(dist.dtype)

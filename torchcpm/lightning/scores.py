@@ -72,9 +72,14 @@ class EpochScores:
         levels = head.levels.to(dist.compute_dtype)
         last = levels[max(1, int(0.9 * (len(levels) - 1)))]
         times = levels[0].lerp(last, dist._constant([i / (_TIMES - 1) for i in range(_TIMES)]))
-        survival = dist.sf(times.view(-1, *[1] * y.ndim)).movedim(0, -1)
-        kept, self._times = weights > 0, times.cpu()
-        self._censored_rows.append(tuple(v[kept].cpu() for v in (survival, y.low, y.high, weights)))
+        self._times = times.cpu()
+        grid = times.view(-1, *[1] * y.ndim)
+        survival = dist.sf(grid).movedim(0, -1)
+        # In the order of the restricted mean, also where that rounds to its least or its most.
+        ended, lasting = dist._log_tails(grid)
+        ranks = lasting.logsumexp(0) - ended.logsumexp(0)
+        columns = survival, ranks, y.low, y.high, weights
+        self._censored_rows.append(tuple(column[weights > 0].cpu() for column in columns))
 
     def results(self, trainer: lightning.Trainer) -> dict[str, Tensor]:
         found = {}
@@ -92,12 +97,13 @@ class EpochScores:
 
 
 def _survival_scores(
-    times: Tensor, survival: Tensor, low: Tensor, high: Tensor, weights: Tensor
+    times: Tensor, survival: Tensor, ranks: Tensor, low: Tensor, high: Tensor, weights: Tensor
 ) -> dict[str, float]:
     """Rows are ranked by their restricted mean. A score that the rows cannot give is left out."""
-    y, found = Censored.unchecked(low, high), {}
+    y = Censored.unchecked(low, high)
+    found = {}
     with suppress(ValueError):
-        found["concordance"] = float(metrics.concordance(survival.sum(1), y, weights))
+        found["concordance"] = float(metrics.concordance(ranks, y, weights))
     with suppress(ValueError):
         seen = (times[:, None] < low).any(1)
         found["integrated_brier"] = float(

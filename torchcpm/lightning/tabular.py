@@ -11,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.backend import lacks_float64
+from torchcpm.backend import lacks_float64, without_autocast
 from torchcpm.distributions import CategoryDistribution, OutcomeDistribution
 from torchcpm.heads import CPMHead, SmoothCPMHead
 from torchcpm.inputs.arrays import as_finite_vector
@@ -197,7 +197,7 @@ class TabularCPM(BaseModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         if self._run is None:
             return super().training_step(batch, batch_idx)
-        with torch.autocast(self.device.type, enabled=False):
+        with without_autocast(self.device):
             loss = self._run.loss()
         self.log("train_nll", loss, prog_bar=True, batch_size=self.schedule.batch_size)
         return loss

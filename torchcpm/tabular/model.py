@@ -6,6 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
+from torchcpm.backend import is_traced, without_autocast
 from torchcpm.distributions import CategoryDistribution, EnsembleDistribution, OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.io import archive
@@ -33,10 +34,9 @@ class Ensemble(nn.Module):
 
     def forward(self, inputs: Tensor) -> Tensor:
         inputs = inputs.to(self.calibration.dtype)
-        with torch.autocast(inputs.device.type, enabled=False):
-            parts = [
-                self.members(x.expand(len(self.members), -1, -1)) for x in inputs.split(_BLOCK)
-            ]
+        blocks = [inputs] if is_traced() else inputs.split(_BLOCK)
+        with without_autocast(inputs.device):
+            parts = [self.members(x.expand(len(self.members), -1, -1)) for x in blocks]
         return recalibrated(torch.cat(parts, 1).transpose(0, 1), self.calibration)
 
 
