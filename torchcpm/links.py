@@ -5,16 +5,21 @@ from abc import ABC, abstractmethod
 
 import torch
 from torch import Tensor
-from torch.nn.functional import logsigmoid
+
+from torchcpm.elementary import (
+    atan2,
+    is_exported,
+    log1mexp,
+    log_ndtr,
+    logaddexp,
+    logsigmoid,
+    ndtr,
+    sigmoid,
+)
 
 # Below this ratio of log tail areas, subtracting them loses more than quadrature does.
 _NARROW = 0.01
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
-
-
-def log1mexp(x: Tensor) -> Tensor:
-    """log(1 - exp(-x)) for x > 0."""
-    return torch.log(-torch.expm1(-x))
 
 
 class Link(ABC):
@@ -82,7 +87,7 @@ class Link(ABC):
         gap = torch.where(narrow, gap, _NARROW)
         left = self.log_pdf(torch.add(low, gap, alpha=_GAUSS_NODE))
         right = self.log_pdf(torch.add(low, gap, alpha=1 - _GAUSS_NODE))
-        return torch.where(narrow, torch.logaddexp(left, right) + torch.log(0.5 * gap), wide)
+        return torch.where(narrow, logaddexp(left, right) + torch.log(0.5 * gap), wide)
 
     def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
         """:meth:`log_between`, where ``low`` may be -inf and ``high`` +inf."""
@@ -132,10 +137,10 @@ class Logit(_Symmetric, _OpenEnded):
         return torch.logit(p)
 
     def cdf(self, z: Tensor) -> Tensor:
-        return torch.sigmoid(z)
+        return sigmoid(z)
 
     def sf(self, z: Tensor) -> Tensor:
-        return torch.sigmoid(-z)
+        return sigmoid(-z)
 
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return 1 - 2 * torch.sigmoid(z)
@@ -150,7 +155,7 @@ class Probit(_Symmetric):
     name = "probit"
 
     def log_cdf(self, z: Tensor) -> Tensor:
-        return torch.special.log_ndtr(z)
+        return log_ndtr(z)
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return -0.5 * (z * z + math.log(2 * math.pi))
@@ -159,8 +164,7 @@ class Probit(_Symmetric):
         return torch.special.ndtri(p)
 
     def cdf(self, z: Tensor) -> Tensor:
-        # torch.special.ndtr rounds to zero below -8.3.
-        return 0.5 * torch.erfc(-z * math.sqrt(0.5))
+        return ndtr(z)
 
     def sf(self, z: Tensor) -> Tensor:
         return self.cdf(-z)
@@ -196,7 +200,7 @@ class Cauchit(_Symmetric):
     finite_mean = False
 
     def log_cdf(self, z: Tensor) -> Tensor:
-        return torch.log(torch.atan2(z.new_ones(()), -z) / math.pi)
+        return torch.log(atan2(z.new_ones(()), -z) / math.pi)
 
     def log_pdf(self, z: Tensor) -> Tensor:
         return -torch.log(math.pi * (1 + z * z))
@@ -209,10 +213,11 @@ class Cauchit(_Symmetric):
         return -2 * z / (1 + z * z)
 
     def log_between(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
-        return torch.log(torch.atan2(gap, 1 + low * high) / math.pi)
+        return torch.log(atan2(gap, 1 + low * high) / math.pi)
 
     def log_cell(self, low: Tensor, high: Tensor, gap: Tensor) -> Tensor:
-        if low.dtype != torch.float64:
+        # ONNX rounds a number in the code to float32.
+        if low.dtype != torch.float64 or is_exported():
             return super().log_cell(low, high, gap)
         # This far out does for infinity, and the gradient's squares still fit in float64.
         low, high = low.clamp(min=-1e50), high.clamp(max=1e50)

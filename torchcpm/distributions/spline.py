@@ -5,6 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchcpm.elementary import count_below
 from torchcpm.likelihood import Cutpoints, pick
 
 
@@ -41,7 +42,7 @@ class MonotoneSpline(NamedTuple):
             log_share = ((y - pole) / (knot - pole)).clamp(max=1).log()
             y = torch.where(log_share < 0, knot + (knot - pole) * log_share, y)
             log_stretch = log_stretch - log_share
-        part = self._segment(torch.searchsorted(self.knots[1:-1], y.detach().contiguous()))
+        part = self._segment(count_below(self.knots[1:-1], y.detach()))
         position = (y - part.start) / part.width
         t = position.clamp(0, 1)
         bend = part.left + part.right - 2
@@ -58,12 +59,7 @@ class MonotoneSpline(NamedTuple):
 
     def invert(self, value: Tensor) -> Tensor:
         """The y at which the spline takes a finite value."""
-        inner = self.heights.values[..., 1:-1].detach()
-        if inner.ndim == 1:
-            index = torch.searchsorted(inner, value.detach().contiguous())
-        else:
-            index = (inner < value[..., None]).sum(-1)
-        part = self._segment(index)
+        part = self._segment(count_below(self.heights.values[..., 1:-1].detach(), value.detach()))
         position = (value - part.height) / part.rise
         share = position.clamp(0, 1)
         b = part.left - share * (part.left + part.right - 2)

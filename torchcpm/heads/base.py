@@ -8,10 +8,10 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
-from torch.nn.functional import softplus
 
 from torchcpm.backend import lacks_float64, require_float64, without_autocast
 from torchcpm.distributions import OutcomeDistribution
+from torchcpm.elementary import log1mexp, softplus
 from torchcpm.heads import state
 from torchcpm.heads.constants import HoldsConstants
 from torchcpm.heads.loss import Counted, losses
@@ -335,7 +335,8 @@ class Head(Versioned, HoldsConstants, ABC):
             widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _MOST_LOG_STRETCH).exp()
         else:
             unit = start[1:].clamp(min=_WIDE_GAP)
-            height = stretch + (start[1:] / unit).expm1().log()
+            share = start[1:] / unit
+            height = stretch + (share + log1mexp(share))
             widths = unit * softplus(height.clamp(min=-_LOG_GAP_LIMIT))
         middle = start[:1] + self.shift.to(self.compute_dtype)
         return Cutpoints.from_gaps(middle, widths if shape is None else widths * shape.exp())
