@@ -118,3 +118,38 @@ def test_minibatches_reach_the_exact_fit_with_a_cutpoint_for_each_row(link, devi
             optimiser.step()
             schedule.step()
     assert (net.weight[0] / torchcpm.fit(X, y, link).beta - 1).abs().max() < 0.02
+
+
+@pytest.mark.parametrize("kind", ["censored", "entry", "both", "intervals"])
+def test_bins_keep_count_of_the_rows_at_risk(kind):
+    time, limit = torch.empty(2, 8000, dtype=torch.float64).exponential_()
+    entry = torch.rand_like(time) - 0.2 if kind in ("entry", "both") else torch.zeros_like(time)
+    limit = limit + entry.clamp(min=0)
+    y = torchcpm.Censored.from_events(time.minimum(limit), time <= limit)
+    if kind == "intervals":
+        last_visit = time - (time + torch.rand_like(time)) % 0.1
+        y = torchcpm.Censored(last_visit, last_visit + 0.1)
+    y, entry = (time if kind == "entry" else y)[time > entry], entry[time > entry]
+    head = CPMHead.from_outcomes(y, "cloglog", max_levels=10).double()
+    optimiser = torch.optim.LBFGS(head.parameters(), max_iter=30, line_search_fn="strong_wolfe")
+
+    def loss():
+        optimiser.zero_grad()
+        found = head.nll(torch.zeros(len(y)), y, entry=entry if entry.any() else None)
+        found.backward()
+        return found
+
+    optimiser.step(loss)
+    edges = head.levels[:7]
+    errors = head(torch.zeros(1)).sf(edges) - torch.exp(-edges)
+    assert errors.abs().max() < 0.02
+
+
+def test_a_binned_quantile_closes_its_bin_or_is_marked_as_censored():
+    time = torch.empty(500, dtype=torch.float64).exponential_()
+    y, q = torchcpm.Censored.from_events(time.clamp(max=1), time < 1), torch.arange(1, 20) / 20.1
+    exact, head = CPMHead.from_outcomes(y), CPMHead.from_outcomes(y, max_levels=6)
+    truth, found = (each(torch.zeros(1)).icdf(q) for each in (exact, head))
+    assert torch.equal(found, head.levels[torch.searchsorted(head.levels, truth)])
+    assert torch.equal(head.in_censored_end(found), exact.in_censored_end(truth))
+    assert head.in_censored_end(found).any() and not head.has_mean

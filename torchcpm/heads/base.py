@@ -13,6 +13,7 @@ from torchcpm.backend import lacks_float64, require_float64, without_autocast
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.elementary import log1mexp, softplus
 from torchcpm.heads import state
+from torchcpm.heads.bins import Bins
 from torchcpm.heads.constants import HoldsConstants
 from torchcpm.heads.loss import Counted, losses
 from torchcpm.inputs.arrays import as_tensor
@@ -72,13 +73,13 @@ class Head(Versioned, HoldsConstants, ABC):
                 f"conditioning is {conditioning!r}. {type(self).__name__} takes one of "
                 f"{', '.join(self.conditionings)}."
             )
-        known = state.default_settings()
+        known = [*state.default_settings(), "lowest"]
         if unknown := [name for name in further_settings or () if name not in known]:
             raise ValueError(f"further_settings has no {listed(unknown)}. Use {listed(known)}.")
         self.link = get_link(link)
         device, gaps = start.values.device, len(start.gaps)
         settings = {
-            **known,
+            **state.default_settings(),
             **(further_settings or {}),
             "kind": self.kind,
             "link": link_key(self.link),
@@ -280,7 +281,7 @@ class Head(Versioned, HoldsConstants, ABC):
             y = counted.outcomes(y, self._constant("level_values")[0])
         dist = self(eta)
         with without_autocast(eta.device):
-            each = losses(dist, y, entry, counted.ignored, self._limit_tolerance)
+            each = losses(dist, y, entry, counted.ignored, self._limit_tolerance, self._bins())
         if self.labels is not None and isinstance(y, Tensor):
             each = each.masked_fill((y < 0) | (y >= len(self.labels)), torch.nan)
         return counted.reduce(each, reduction).to(dist.dtype)
@@ -298,6 +299,13 @@ class Head(Versioned, HoldsConstants, ABC):
 
     def _levels(self) -> Levels:
         return Levels(self.levels, *self._open, self.bounds, self._tolerance)
+
+    def _bins(self) -> Bins | None:
+        if not self._settings["binned"]:
+            return None
+        edges = self.levels[:-1]
+        edges = edges if edges.is_floating_point() else edges.to(self.compute_dtype)
+        return Bins(edges, self._settings.get("lowest"))
 
     @property
     def _censored_ends(self) -> tuple[bool, bool]:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.distributions import OutcomeDistribution
+from torchcpm.heads.bins import Bins
 from torchcpm.inputs.arrays import as_each, as_mask, as_tensor
 from torchcpm.inputs.precision import aligned
 from torchcpm.outcomes import Censored, Outcome, ends, nudged
@@ -54,11 +55,16 @@ class Counted(NamedTuple):
 
 
 def losses(
-    dist: OutcomeDistribution, y: Outcome, entry: Any, ignored: Tensor | None, tolerance: float
+    dist: OutcomeDistribution,
+    y: Outcome,
+    entry: Any,
+    ignored: Tensor | None,
+    tolerance: float,
+    bins: Bins | None,
 ) -> Tensor:
     """Each cell's loss; with ``entry``, given that its outcome is above that."""
     if entry is None:
-        return dist._loss(y)
+        return dist._loss(y if bins is None else bins.outcomes(y))
     entry = as_tensor(entry, "entry", dist.compute_dtype).detach().to(y.device)
     require_full_precision(entry, "entry")
     entry = entry.expand(y.shape) if entry.ndim == 0 else as_each(entry, "entry", y.shape)
@@ -70,5 +76,8 @@ def losses(
     entry = entry.masked_fill(~valid, -math.inf)
     if isinstance(y, Censored):
         y = Censored.unchecked(low.maximum(entry), high)
+    if bins is not None:
+        y = bins.outcomes(y)
+        entry = bins.entries(entry, y)
     seen = Censored.unchecked(entry, torch.full_like(entry, math.inf))
     return torch.where(valid, dist._loss(y) - dist._loss(seen), torch.nan)

@@ -52,7 +52,8 @@ class CPMHead(Head):
             y: Training outcomes of any shape: numbers, ordered categories or ``Censored``.
             link: logit, probit, cloglog, loglog, cauchit, or a :class:`~torchcpm.Link`.
             bounds: (L, U); Y <= L and Y >= U are censored. Either may be None.
-            max_levels: Bin by quantile into at most this many levels.
+            max_levels: Bin by quantile into at most this many levels. The head then predicts y
+                rounded up to its bin's edge, or for the last bin, that bin's typical value.
             weights: Frequency weights, in y's shape.
             conditioning: ``"shift"``; ``"scale"`` for eta (..., 2), a shift and a log scale; or
                 ``"full"``, where eta (..., K) also stretches each gap between cutpoints.
@@ -73,6 +74,7 @@ class CPMHead(Head):
             found = found.in_float32(bounds, tie_tolerance)
         levels, masses = found.marginal(bounds, tie_tolerance)
         cdf = masses.cumsum(0)
+        lowest = None if levels.open_below else levels.values[0].item()
         if max_levels is not None:
             kept = quantile_bins(levels, masses, max_levels)
             levels, cdf = levels.subset(kept), cdf[kept]
@@ -82,9 +84,8 @@ class CPMHead(Head):
                 f"the limit is {_MOST_FULL_LEVELS}. Pass max_levels=, or use SmoothCPMHead."
             )
         start = Cutpoints.from_probabilities(get_link(link), cdf[:-1])
-        head = cls(
-            levels, start, link, conditioning, found.labels, {"binned": len(levels) < len(masses)}
-        )
+        further = {"binned": True, "lowest": lowest} if len(levels) < len(masses) else None
+        head = cls(levels, start, link, conditioning, found.labels, further)
         return head._placed(found.device, compute_dtype)
 
     def transformation(self, y: Any) -> Tensor:
