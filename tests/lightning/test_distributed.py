@@ -19,7 +19,7 @@ from torchcpm.lightning import CPMModule, TableDataModule, TabularCPM
 DATA = torchcpm.load_nhanes()[:105]
 
 
-def one_step(rank=None):
+def one_step(rank=None, batches=1):
     X, y = simulate(101)
     weights = torch.arange(101.0) + 1
     if rank is not None:
@@ -39,10 +39,16 @@ def one_step(rank=None):
         use_distributed_sampler=False,
         logger=False,
         enable_checkpointing=False,
+        accumulate_grad_batches=1 if batches == 1 else batches + 1,
     )
-    rows = DataLoader(TensorDataset(X.float(), y, weights), 101)
+    parts = torch.arange(len(y)).tensor_split(batches)
+    rows = DataLoader(TensorDataset(X.float(), y, weights), batch_sampler=parts)
     trainer.fit(model, rows, rows)
-    return [head.levels, trainer.callback_metrics["val_nll"], *gradients]
+    return [
+        head.levels,
+        *(trainer.callback_metrics[f"{k}_nll"] for k in ("train", "val")),
+        *gradients,
+    ]
 
 
 def two(epochs=1):
@@ -128,7 +134,7 @@ def test_two_processes_agree_with_one(tmp_path):
             worker.kill()
     results = [torch.load(tmp_path / f"{rank}.pt") for rank in range(2)]
     for found in results:
-        for got, want in zip(found["step"], one_step(), strict=True):
+        for got, want in zip(found["step"] + found["accumulated"], 2 * one_step(), strict=True):
             close(got, want, 1e-5)
         for name in ("resumed", "scored", "sharded"):
             close(*found[name], 1e-5)
@@ -141,6 +147,7 @@ if __name__ == "__main__":
     rank, folder = torch.distributed.get_rank(), sys.argv[1]
     found = {
         "step": one_step(rank),
+        "accumulated": one_step(rank, batches=3),
         "resumed": resumed_with_dropout(rank, folder),
         "scored": scored_on_an_odd_number_of_rows(),
         "ensemble": ensemble(rank),

@@ -8,7 +8,15 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from torchcpm.heads.loss import Counted
-from torchcpm.outcomes import Censored, Outcome, as_outcome, as_outcome_cells
+from torchcpm.inputs.messages import warn
+from torchcpm.outcomes import Censored, Outcome, as_outcome
+
+_MISSPELT = {
+    **dict.fromkeys(("weight", "sample_weight", "sample_weights"), "weights"),
+    **dict.fromkeys(("entries", "entry_time"), "entry"),
+    "offsets": "offset",
+    "masks": "mask",
+}
 
 
 class Batch(NamedTuple):
@@ -26,6 +34,8 @@ def as_batch(batch: Any) -> Batch:
     if isinstance(batch, Batch):
         return batch
     if isinstance(batch, Mapping):
+        if "x" in batch:
+            _warn_of_misspelt(batch)
         x = batch["x"] if "x" in batch else {k: v for k, v in batch.items() if k != "y"}
         return Batch(x, *(batch.get(name) for name in Batch._fields[1:]))
     if not isinstance(batch, list | tuple):
@@ -40,7 +50,17 @@ def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) ->
     if batch.y is None:
         raise _malformed()
     y: Outcome = as_outcome(batch.y, "y", labels, dtype)
-    y = as_outcome_cells(y, y.shape[:-1] if y.ndim > 1 and y.shape[-1] == 1 else y.shape)
+    if y.ndim > 1 and y.shape[-1] == 1:
+        # What is shared along every dimension must lose the last one too.
+        shared = {
+            name: each.expand(y.shape)
+            for name, each in zip(Batch._fields[2:], batch[2:], strict=True)
+            if isinstance(each, Tensor) and each.shape == (1,) * y.ndim
+        }
+        batch = batch._replace(**shared)
+        y = y[..., 0]
+    elif y.ndim == 0:
+        y = y[None]
     weights, ignored = Counted.read(batch.weights, batch.mask, y, dtype)
     x = batch.x
     if ignored is not None and isinstance(x, Tensor) and x.is_floating_point():
@@ -57,6 +77,14 @@ def in_float32(hook: Callable[[Any, int], Any], batch: Any, loader: int) -> Any:
         (Tensor, Censored),
         lambda each: each.float() if each.dtype == torch.float64 else each,
     )
+
+
+def _warn_of_misspelt(batch: Mapping[Any, Any]) -> None:
+    """A batch may carry anything else, such as an ID, so an unknown key cannot be refused."""
+    for key in batch:
+        meant = _MISSPELT.get(str(key).lower(), str(key).lower())
+        if meant in Batch._fields[2:] and meant not in batch:
+            warn(f"The batch's {key!r} is ignored. If it is meant for the loss, call it {meant!r}.")
 
 
 def _padding_of(x: Tensor, ignored: Tensor) -> Tensor:

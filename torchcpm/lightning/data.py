@@ -170,12 +170,10 @@ class TableDataModule(lightning.LightningDataModule):
     def encode_for(self, ensemble: bool) -> None:
         """Choose between the ensemble's encoding and the single network's."""
         if ensemble != self.for_ensemble:
-            self.for_ensemble, self.encoder, self.splits, self.steps_per_epoch = (
-                ensemble,
-                None,
-                {},
-                None,
-            )
+            self.for_ensemble = ensemble
+            self.encoder = None
+            self.splits = {}
+            self.steps_per_epoch = None
 
     def encode_like(self, encoder: TableEncoder | Features, labels: list[str] | None) -> None:
         """Encode as a trained model expects, instead of learning from this table."""
@@ -188,18 +186,25 @@ class TableDataModule(lightning.LightningDataModule):
         if self.steps_per_epoch is not None and self.trainer is not None:
             return range(self.steps_per_epoch)
         # Seeding by epoch lets a resumed run see the batches that an unbroken one would.
-        trainer, rows = self.trainer, self.splits["train"]
+        trainer = self.trainer
+        rows = self._rows("train")
         world, rank = (1, 0) if trainer is None else (trainer.world_size, trainer.global_rank)
         return self._loader(rows, DistributedSampler(rows, world, rank, seed=self.seed))
 
     def val_dataloader(self) -> Any:
-        return self._loader(self.splits["validation"]) if len(self.splits["validation"]) else []
+        rows = self._rows("validation")
+        return self._loader(rows) if len(rows) else []
 
     def test_dataloader(self) -> Any:
-        return self._loader(self.splits["test"]) if len(self.splits["test"]) else []
+        rows = self._rows("test")
+        return self._loader(rows) if len(rows) else []
 
     def predict_dataloader(self) -> Any:
         return self.test_dataloader()
+
+    def _rows(self, split: str) -> TableRows:
+        self.setup()
+        return self.splits[split]
 
     def _loader(self, rows: TableRows, sampler: Any = None) -> DataLoader[Any]:
         # A generator of its own keeps the loader from consuming the global random state.

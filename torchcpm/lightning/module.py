@@ -16,9 +16,11 @@ from torchcpm.heads import Head
 from torchcpm.heads.loss import Counted
 from torchcpm.inputs.arrays import as_each
 from torchcpm.lightning import checkpoints
+from torchcpm.lightning.accumulation import Accumulation
 from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
 from torchcpm.lightning.scores import EpochScores
 from torchcpm.outcomes import Censored
+from torchcpm.tabular.schedule import Schedule
 
 
 class BaseModule(lightning.LightningModule):
@@ -26,14 +28,19 @@ class BaseModule(lightning.LightningModule):
 
     backbone: nn.Module
     head: Head
+    # The summed loss and the weight of this epoch's training rows so far.
+    _epoch_sums: Tensor | None = None
+    _accumulation: Accumulation | None = None
 
     def __init__(
         self, lr: float, weight_decay: float, decay_steps: int | None, quantiles: Sequence[float]
     ) -> None:
         super().__init__()
-        self.lr, self.weight_decay, self.decay_steps = checkpoints.plain(
-            (lr, weight_decay, decay_steps)
-        )
+        if decay_steps is not None and not decay_steps >= 1:
+            raise ValueError(f"decay_steps is {decay_steps!r}. Use at least 1, or None.")
+        self.lr = checkpoints.plain(lr)
+        self.weight_decay = checkpoints.plain(weight_decay)
+        self.decay_steps = checkpoints.plain(decay_steps)
         self.quantiles = [float(q) for q in quantiles]
         self._scores: dict[int, EpochScores] = {}
         self._random_state: dict[str, Any] = {}
@@ -62,18 +69,14 @@ class BaseModule(lightning.LightningModule):
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
         x, y, weights, offset, _, entry = self._read(batch)
         total = self.head.nll(self._eta(x, offset, y.shape), y, weights, "sum", entry=entry)
-        count = (
-            total.new_full((), y.shape.numel())
-            if weights is None
-            else weights.sum().to(total.dtype)
-        )
-        # DDP averages gradients, so each process must divide by the average weight of a batch.
-        if self._attached and self.trainer.world_size > 1:
-            count = self.trainer.strategy.reduce(count, reduce_op="mean")
-        loss = total / count.masked_fill(count == 0, 1)
-        if self._attached:
-            self.log("train_nll", loss, prog_bar=True, batch_size=len(y))
-        return loss
+        weight = total.new_full((), y.shape.numel()) if weights is None else weights.sum()
+        return self._mean_loss(total, weight.to(total), batch_idx)
+
+    def on_train_epoch_end(self) -> None:
+        # Loggers record only some of the steps, and perhaps not the last.
+        if self._epoch_sums is not None:
+            self.log("train_nll", _ratio(self._epoch_sums), prog_bar=True, sync_dist=True)
+        self._epoch_sums = self._accumulation = None
 
     def validation_step(self, batch: Any, batch_idx: int, dataloader_idx: int = 0) -> None:
         self._score(batch, batch_idx, dataloader_idx, testing=False)
@@ -114,11 +117,11 @@ class BaseModule(lightning.LightningModule):
             {"params": [e for e in trained if e.ndim >= 2], "weight_decay": self.weight_decay},
             {"params": plain, "weight_decay": 0.0},
         ]
-        optimiser = torch.optim.AdamW(groups, lr=self.lr)
+        optimiser = torch.optim.AdamW(groups, lr=self.lr, weight_decay=self.weight_decay)
         steps = self.decay_steps
         if steps is None:
             return optimiser
-        schedule = torch.optim.lr_scheduler.LambdaLR(
+        schedule = Schedule(
             optimiser, lambda step: 0.01 + 0.99 * math.cos(math.pi / 2 * min(1, step / steps)) ** 2
         )
         return {"optimizer": optimiser, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
@@ -160,6 +163,23 @@ class BaseModule(lightning.LightningModule):
                 hook = partial(in_float32, self.on_before_batch_transfer)
                 vars(self)["on_before_batch_transfer"] = hook
 
+    def _mean_loss(self, total: Tensor, weight: Tensor, batch_idx: int) -> Tensor:
+        """A batch's share of its step's loss, from its summed loss and its weight."""
+        sums = torch.stack([total, weight])
+        if not self._attached:
+            return _ratio(sums)
+        sums = sums.detach()
+        # DDP averages gradients, so each process must divide by the average weight of a batch.
+        if self.trainer.world_size > 1:
+            sums = self.trainer.strategy.reduce(sums, reduce_op="mean")
+        if batch_idx == 0 or self._epoch_sums is None:
+            self._epoch_sums = torch.zeros_like(sums, dtype=self.head.compute_dtype)
+        self._epoch_sums = self._epoch_sums.to(sums.device) + sums
+        self.log("train_nll", _ratio(self._epoch_sums), prog_bar=True, batch_size=1)
+        self.log("train_nll_step", _ratio(sums), batch_size=1)
+        self._accumulation = self._accumulation or Accumulation()
+        return total / self._accumulation.divisor(self, sums[1], batch_idx)
+
     def _read(self, batch: Any) -> Batch:
         return with_outcomes(
             as_batch(self.unpack(batch)), self.head.labels, self.head.compute_dtype
@@ -167,7 +187,14 @@ class BaseModule(lightning.LightningModule):
 
     def _eta(self, x: Any, offset: Any, shape: torch.Size | None = None) -> Tensor:
         """The backbone's output with the offset. ``shape`` is that of the outcomes, if known."""
-        eta: Tensor = self.backbone(x)
+        eta = self.backbone(x)
+        if not isinstance(eta, Tensor):
+            raise ValueError(
+                f"backbone returned a {type(eta).__name__}. Wrap it to return eta, a tensor."
+            )
+        if shape is not None and eta.shape[:-1] == (*shape, 1):
+            # A sequence of length one, whose outcomes were taken for a column.
+            eta = eta.squeeze(-2)
         bare = eta.shape[-1] != 1 if shape is None else eta.shape == shape
         if self.head.in_features == 1 and bare and (eta.ndim > 1 or offset is not None):
             eta = eta[..., None]
@@ -190,11 +217,13 @@ class BaseModule(lightning.LightningModule):
         return self.head.nll(eta, batch.y, reduction="none", mask=batch.mask, entry=batch.entry)
 
     def _score(self, batch: Any, batch_idx: int, loader: int, testing: bool) -> None:
-        parts, dtype = self._read(batch), self.head.compute_dtype
+        parts = self._read(batch)
+        dtype = self.head.compute_dtype
         # A subclass may replace the hook that starts an epoch without calling this class's.
         if batch_idx == 0 or loader not in self._scores:
             self._scores[loader] = EpochScores(self._loader(loader, testing))
-        scores, y = self._scores[loader], parts.y
+        scores = self._scores[loader]
+        y = parts.y
         eta = self._eta(parts.x, parts.offset, y.shape)
         weights = eta.new_ones(y.shape, dtype=dtype) if parts.weights is None else parts.weights
         weights = scores.without_repeats(weights)
@@ -218,6 +247,11 @@ class BaseModule(lightning.LightningModule):
             for name, value in each.results(self.trainer).items():
                 name = f"{stage}_{name}" + (f"_{loader}" if loader else "")
                 self.log(name, value, prog_bar=True, sync_dist=True)
+
+
+def _ratio(sums: Tensor) -> Tensor:
+    total, weight = sums
+    return total / weight.masked_fill(weight == 0, 1)
 
 
 class CPMModule(BaseModule):
@@ -253,12 +287,10 @@ class CPMModule(BaseModule):
     ) -> None:
         super().__init__(lr, weight_decay, decay_steps, quantiles)
         # Lightning compares this frame's arguments with the dict, which an array cannot take.
-        lr, weight_decay, decay_steps, quantiles = (
-            self.lr,
-            self.weight_decay,
-            self.decay_steps,
-            self.quantiles,
-        )
+        lr = self.lr
+        weight_decay = self.weight_decay
+        decay_steps = self.decay_steps
+        quantiles = self.quantiles
         self.save_hyperparameters(
             {
                 "lr": float(lr),

@@ -83,6 +83,8 @@ class TabularCPM(BaseModule):
         super().__init__(lr, weight_decay, decay_steps, (0.05, 0.5, 0.95))
         if head not in ("step", "smooth") or not isinstance(link, str):
             raise ValueError("head is 'step' or 'smooth', and link a name. Else use CPMModule.")
+        if not isinstance(plain(ensemble), int | Mapping | None):
+            raise ValueError(f"ensemble is {ensemble!r}. Pass True, or a dict of its options.")
         self.save_hyperparameters()
         # Lightning would import whatever this names when a checkpoint is loaded.
         self.hparams.pop("_instantiator", None)
@@ -198,9 +200,8 @@ class TabularCPM(BaseModule):
         if self._run is None:
             return super().training_step(batch, batch_idx)
         with without_autocast(self.device):
-            loss = self._run.loss()
-        self.log("train_nll", loss, prog_bar=True, batch_size=self.schedule.batch_size)
-        return loss
+            loss = self._run.loss(batch_idx % self.trainer.accumulate_grad_batches)
+        return self._mean_loss(loss, torch.ones_like(loss), batch_idx)
 
     def on_before_optimizer_step(self, optimizer: Any) -> None:
         if self._run is not None:
@@ -228,6 +229,10 @@ class TabularCPM(BaseModule):
         super().on_save_checkpoint(checkpoint)
 
     def on_load_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        if _KEY not in checkpoint:
+            raise ValueError(
+                "The checkpoint is not a TabularCPM's. Open it with the class that saved it."
+            )
         saved = checkpoint[_KEY]
         _require_readable(saved["version"])
         # Under weight averaging, 0.1.0 saved an empty average beside the trained weights.
@@ -241,7 +246,9 @@ class TabularCPM(BaseModule):
         if encoder != self.encoder:
             self.encoder = encoder
             if self._options is None:
-                self._build_backbone()
+                # Its first weights are about to be replaced, so they take no random numbers.
+                with torch.random.fork_rng(devices=[]), torch.device("cpu"):
+                    self._build_backbone()
             else:
                 model = ensembles.restored(saved, checkpoint["state_dict"])
                 self._adopt(model, Training(model.network, self._options, saved["seed"]))
@@ -278,8 +285,10 @@ class TabularCPM(BaseModule):
         return eta
 
     def _eta(self, x: Any, offset: Any, shape: torch.Size | None = None) -> Tensor:
-        shared = self._options is not None and offset is not None
-        return super()._eta(x, offset.reshape(-1, 1) if shared else offset, shape)
+        if self._options is None:
+            return super()._eta(x, offset, shape)
+        # The members share a row's offset.
+        return super()._eta(x, None if offset is None else offset.reshape(-1, 1))
 
     def _distribution(self, eta: Tensor) -> OutcomeDistribution:
         dist = super()._distribution(eta) if self._options is None else mixture(self.head, eta)

@@ -17,6 +17,7 @@ from torchcpm.outcomes import as_outcome
 from torchcpm.tabular.model import Ensemble, TableModel, recalibrated
 from torchcpm.tabular.options import Options
 from torchcpm.tabular.rows import Rows
+from torchcpm.tabular.schedule import Schedule
 
 _CHECKS = 40
 _PATIENCE = 12
@@ -41,7 +42,7 @@ def scheduled_optimiser(
     def share(done: int) -> float:
         return min(1, (done + 1) / 30) * (1 + math.cos(math.pi * min(1, done / steps))) / 2
 
-    return optimiser, torch.optim.lr_scheduler.LambdaLR(optimiser, share)
+    return optimiser, Schedule(optimiser, share)
 
 
 class Training(nn.Module):
@@ -108,11 +109,14 @@ class Run:
             math.ceil(training.steps * (i / _CHECKS) ** 1.5) for i in range(1, _CHECKS + 1)
         }
 
-    def loss(self) -> Tensor:
-        """The next step's loss. Its gradient also holds the held-out rows' pull on the gates."""
+    def loss(self, batch: int = 0) -> Tensor:
+        """The next step's loss. Its gradient also holds the held-out rows' pull on the gates.
+
+        A step that accumulates gradients numbers its batches, so that they differ.
+        """
         training, step = self.training, int(self.training.progress["step"]) + 1
         # Seeding by step lets a resumed run draw the batches that an unbroken one would.
-        self._generator.manual_seed(hash((training.seed, self.rank, step)) % 2**63)
+        self._generator.manual_seed((hash((training.seed, self.rank, step)) + batch) % 2**63)
         network, rows = training.current, self._draw(held_out=False)
         eta = network(self.rows.x[rows], training.options.dropout, self._generator)
         loss, pull = self._losses(eta, rows).mean(), 0 * network.gates.sum()
