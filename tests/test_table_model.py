@@ -229,3 +229,24 @@ def test_the_ensemble_trains_in_float64_and_refuses_what_cannot_work():
             lightning.Trainer(max_epochs=1, callbacks=[callback], **quiet).fit(
                 TabularCPM(ensemble=SMALL), tables
             )
+
+
+@pytest.mark.parametrize(
+    "options",
+    [{"n_members": 10**6}, {"knots": 10**9}, {"batch_size": 10**10}, {"hidden": (10**5, 10**5)}],
+    ids=str,
+)
+def test_a_size_beyond_its_limit_is_refused_by_name(options):
+    message = f"{next(iter(options))} is .*limit is"
+    with pytest.raises(ValueError, match=message):
+        DeepCPMRegressor(**options).fit([[1], [2], [3]], [1, 2, 3])
+    with pytest.raises(ValueError, match=message):
+        TabularCPM(ensemble=options)
+
+
+def test_columns_go_by_position_once_shap_has_blanked_their_names():
+    X = pd.DataFrame({"b": np.arange(30.0), "a": ["u", "v"] * 15})
+    model = DeepCPMRegressor(max_steps=3, hidden=(4,), random_state=0).fit(X, np.arange(30.0) ** 2)
+    expected = model.predict(X)
+    model.feature_names_in_ = None
+    close(model.predict(X.to_numpy()), expected)

@@ -1,11 +1,28 @@
 """Backbones that produce eta."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from itertools import pairwise
+from numbers import Integral
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchcpm.rebuilding import Rebuildable
+
+_MOST_WEIGHTS = 10**9
+
+
+def require_widths(hidden: Sequence[int], copies: int = 1) -> None:
+    """Check the hidden layers of so many networks before any memory is taken for them."""
+    if np.ndim(hidden) != 1 or not all(isinstance(w, Integral) and w > 0 for w in hidden):
+        raise ValueError(f"hidden is {hidden!r}. List the widths, such as (128, 128).")
+    weights = copies * sum(int(a) * int(b) for a, b in pairwise([1, *hidden, 1]))
+    if weights > _MOST_WEIGHTS:
+        raise ValueError(
+            f"hidden is {hidden!r}, which makes {weights:,} weights; the limit is "
+            f"{_MOST_WEIGHTS:,}. Use narrower layers."
+        )
 
 
 def mlp(
@@ -23,6 +40,8 @@ def mlp(
         >>> torchcpm.mlp(3, [16], 2)(torch.ones(1, 3)).tolist()
         [[0.0, 0.0]]
     """
+    hidden = list(hidden) if isinstance(hidden, Iterator) else hidden
+    require_widths(hidden)
     layers: list[nn.Module] = []
     for width in hidden:
         layers += [nn.Linear(in_features, width), nn.SiLU(), nn.Dropout(dropout)]

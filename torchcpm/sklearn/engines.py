@@ -96,7 +96,7 @@ class DeepEngine(Versioned, Estimator):
         for name in (*estimator.get_params(), *(name for name in fitted if name in state)):
             setattr(estimator, name, state[name])
         for name, kind in (("feature_names_in_", object), ("classes_", None)):
-            if name in state:
+            if state.get(name) is not None:
                 setattr(estimator, name, np.asarray(state[name], dtype=kind))
         estimator.model_, estimator.link = model, link_state(model.head.link)
         return estimator
@@ -115,7 +115,11 @@ class DeepEngine(Versioned, Estimator):
                 raise ValueError(f"X has shape {table.shape}. Pass two or more rows, and a column.")
         else:
             table = pd.DataFrame(_as_matrix(self, X, reset, ensure_all_finite="allow-nan"))
-        names = getattr(self, "feature_names_in_", range(table.shape[1]))
+        if reset:
+            names = getattr(self, "feature_names_in_", range(table.shape[1]))
+        else:
+            # Not from feature_names_in_, which shap blanks before it passes arrays.
+            names = self.model_.features.columns
         return table.set_axis(list(names), axis=1)
 
     def _fit(self, X: pd.DataFrame, y: Any, weights: torch.Tensor | None) -> None:
@@ -123,10 +127,8 @@ class DeepEngine(Versioned, Estimator):
         options = Options(**{f.name: given[f.name] for f in fields(Options) if f.name in given})
         device = torch.device(self.device or "cpu")
         dtype = torch.float32 if lacks_float64(device) else torch.float64
-        seed, outcome = (
-            int(check_random_state(self.random_state).randint(2**31)),
-            as_training_outcome(y),
-        )
+        seed = int(check_random_state(self.random_state).randint(2**31))
+        outcome = as_training_outcome(y)
         if weights is not None:
             X, outcome, weights = X[weights.numpy() > 0], outcome[weights > 0], weights[weights > 0]
         features = Features.learn(X)

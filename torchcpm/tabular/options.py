@@ -1,15 +1,15 @@
-"""The options of the model for tables, which its three doors share."""
+"""The options of the model for tables, which the estimators and Lightning share."""
 
 import numbers
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from torchcpm.links import Link
+from torchcpm.networks import require_widths
 
 OUTCOMES = ("auto", "continuous", "atom", "counts")
+_LIMITS = {"n_members": 1000, "knots": 1000, "batch_size": 10**6, "max_steps": 10**9}
 
 
 @dataclass(frozen=True)
@@ -30,12 +30,15 @@ class Options:
     support: Any = None
 
     def __post_init__(self) -> None:
-        if np.ndim(self.hidden) != 1:
-            raise ValueError(f"hidden is {self.hidden!r}. List the widths, such as (128, 128).")
-        for name in ("n_members", "max_steps", "batch_size"):
+        for name, most in _LIMITS.items():
             count = getattr(self, name)
-            if count is not None and not (isinstance(count, numbers.Integral) and int(count) > 0):
+            if count is None and name != "n_members":
+                continue
+            if not (isinstance(count, numbers.Integral) and int(count) > 0):
                 raise ValueError(f"{name} is {count!r}. Use a whole number, at least 1.")
+            if int(count) > most:
+                raise ValueError(f"{name} is {count:,}, and the limit is {most:,}. Lower it.")
+        require_widths(self.hidden, int(self.n_members))
         if not (
             0 <= self.dropout < 1 and 0 < self.validation_fraction < 1 and self.learning_rate > 0
         ):
