@@ -116,3 +116,19 @@ def test_an_x_that_z_determines_is_refused():
 def test_bad_input_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         torchcpm.fit_partially_linear(**dict(zip("xzy", confounded(600), strict=True)) | change)
+
+
+@pytest.mark.filterwarnings("ignore:With 150 rows")
+@pytest.mark.parametrize("backbone", [None, lambda: torch.nn.Linear(1, 2)])
+def test_no_devices_random_state_changes_and_the_default_device_is_not_used(backbone, monkeypatch):
+    x, z, noise = torch.randn(3, 150)
+    options = {"steps": 3, "folds": 2, "repeats": 1, "backbone": backbone}
+    expected = torchcpm.fit_partially_linear(x, z[:, None], x + z + noise, **options)
+    seeds = []
+    monkeypatch.setattr(torch.cuda, "manual_seed_all", seeds.append)
+    torch.rand(1)
+    before = torch.get_rng_state()
+    with torch.device("meta"):
+        found = torchcpm.fit_partially_linear(x, z[:, None], x + z + noise, **options)
+    assert torch.equal(found.beta, expected.beta)
+    assert not seeds and torch.equal(torch.get_rng_state(), before)

@@ -2,7 +2,8 @@
 
 import copy
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import ExitStack, contextmanager, nullcontext
 
 import torch
 from torch import Tensor, nn
@@ -20,6 +21,24 @@ _BLOCK = 512
 
 # From outputs (members, n, outputs) for rows (members, n) to their losses (members, n).
 Loss = Callable[[Tensor, Tensor], Tensor]
+
+
+@contextmanager
+def seeded(seed: int, device: torch.device) -> Iterator[None]:
+    """Seed the host and one device, and restore both afterwards. ``torch.manual_seed`` would
+    seed every GPU. A user's backbone draws from these, so a generator of our own would not do.
+    """
+    with ExitStack() as restore:
+        restore.callback(torch.set_rng_state, torch.get_rng_state())
+        if device.type != "cpu":
+            backend = torch.get_device_module(device)
+            restore.callback(backend.set_rng_state, backend.get_rng_state(device), device)
+            fresh = torch.Generator(device).manual_seed(int(seed))
+            backend.set_rng_state(fresh.get_state(), device)
+        torch.default_generator.manual_seed(int(seed))
+        # New layers then take their first weights from the host, whatever the default device.
+        with torch.device("cpu") if torch.get_default_device().type != "cpu" else nullcontext():
+            yield
 
 
 class CrossFit:

@@ -17,7 +17,7 @@ from torchcpm.linear.entry_points import choose_device
 from torchcpm.linear.solver.derivatives import all_derivatives
 from torchcpm.links import Link
 from torchcpm.outcomes import as_bounds
-from torchcpm.partial.crossfit import CrossFit
+from torchcpm.partial.crossfit import CrossFit, seeded
 from torchcpm.partial.folds import Folds
 from torchcpm.partial.learners import Backbone, BackboneLearner, Learner, TableLearner
 from torchcpm.partial.orthogonal import quietly, solve_orthogonal
@@ -105,9 +105,7 @@ def fit_partially_linear(
         assert study.layout is not None
         return TableLearner(folds * repeats, study.layout, outputs).to(place)
 
-    devices = [place] if place.type == "cuda" else []
-    with torch.random.fork_rng(devices), torch.inference_mode(False), torch.enable_grad():
-        torch.manual_seed(seed)
+    with seeded(seed, place), torch.inference_mode(False), torch.enable_grad():
         held = Folds.draw(units, folds, repeats).held.to(place)
         crossfit = CrossFit(inputs, Folds(held), steps, progress)
         head = CPMHead.from_outcomes(outcome, link, bounds, _TRAINING_LEVELS, weights=shares)
