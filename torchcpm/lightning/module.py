@@ -20,7 +20,7 @@ from torchcpm.lightning.accumulation import Accumulation
 from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
 from torchcpm.lightning.scores import EpochScores
 from torchcpm.outcomes import Censored
-from torchcpm.tabular.schedule import Schedule
+from torchcpm.tabular.loop import Schedule
 
 
 class BaseModule(lightning.LightningModule):

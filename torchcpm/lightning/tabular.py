@@ -209,7 +209,7 @@ class TabularCPM(BaseModule):
 
     def on_train_batch_end(self, outputs: Any, batch: Any, batch_idx: int) -> None:
         if self._run is not None:
-            done = self.trainer.strategy.reduce_boolean_decision(self.schedule.finished, all=False)
+            done = self.trainer.strategy.reduce_boolean_decision(self._run.finished, all=False)
             self.trainer.should_stop = self.trainer.should_stop or done
 
     def teardown(self, stage: str) -> None:
@@ -256,7 +256,7 @@ class TabularCPM(BaseModule):
                 self._prepare()
         if self._options is not None:
             self.outcome, self.schedule.seed = saved["outcome"], saved["seed"]
-            self.schedule.progress = dict(saved["progress"])
+            self.schedule.progress.update(saved["progress"])
 
     def _prepare(self) -> None:
         tables = getattr(self.trainer, "datamodule", None)

@@ -18,7 +18,8 @@ class Folds(NamedTuple):
         Neighbours go to different folds, so that each gets its share of a rare outcome.
         """
         sizes = torch.bincount(units)
-        rounds, held = -(-len(sizes) // count), []
+        rounds = -(-len(sizes) // count)
+        held = []
         for _ in range(repeats):
             dealt = torch.rand(rounds, count, device="cpu").argsort(1).flatten()[: len(sizes)]
             # Units of a like size share a round, which evens out the folds' rows.

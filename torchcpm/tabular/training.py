@@ -1,6 +1,6 @@
 """Train an ensemble whose members each hold out different rows to tune, stop and calibrate on.
 
-``Training`` is the whole schedule. A plain loop and Lightning each drive it, step by step.
+``Training`` is the state that a checkpoint holds, and ``Run`` takes its steps.
 """
 
 import copy
@@ -9,22 +9,16 @@ from typing import Any
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import trange
 
-from torchcpm.backend import spans
+from torchcpm.backend import spans, without_autocast
 from torchcpm.heads import Head
 from torchcpm.outcomes import as_outcome
+from torchcpm.tabular.loop import GATE_EVERY, Loop, Schedule, no_progress, scheduled_optimiser
 from torchcpm.tabular.model import Ensemble, TableModel, recalibrated
 from torchcpm.tabular.options import Options
 from torchcpm.tabular.rows import Rows
-from torchcpm.tabular.schedule import Schedule
 
-_CHECKS = 40
-_PATIENCE = 12
-_SLACK = 0.06
-# Before this step, a check that finds no improvement says nothing.
 _SETTLED = 60
-_GATE_EVERY = 4
 _WIDENINGS = (-0.3, -0.15, 0.0, 0.1, 0.2, 0.35, 0.5, 0.75, 1.0, 1.4)
 # Members disagree, which widens their mixture, so it needs less widening than each member does.
 _SHARE_OF_WIDENING = 0.75
@@ -32,32 +26,16 @@ _SHARE_OF_WIDENING = 0.75
 _WORST_LOSS = 8.0
 
 
-def scheduled_optimiser(
-    groups: list[dict[str, Any]], rate: float, steps: int
-) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
-    """AdamW, with a short warm-up and a cosine decay."""
-    fused = groups[0]["params"][0].device.type == "cpu"
-    optimiser = torch.optim.AdamW(groups, rate, betas=(0.9, 0.99), fused=fused or None)
-
-    def share(done: int) -> float:
-        return min(1, (done + 1) / 30) * (1 + math.cos(math.pi * min(1, done / steps))) / 2
-
-    return optimiser, Schedule(optimiser, share)
-
-
 class Training(nn.Module):
-    """The weights being trained and their running average.
-
-    Attributes:
-        progress: The ``step``, the ``best_step`` with its ``best_nll``, and the ``misses`` since.
-    """
+    """The weights being trained and their running average, and the ``progress`` so far."""
 
     def __init__(self, network: Ensemble, options: Options, seed: int) -> None:
         super().__init__()
-        self.options, self.seed = options, seed
+        self.options = options
+        self.seed = seed
         self.average = copy.deepcopy(network.members).float()
         self.current = copy.deepcopy(self.average).requires_grad_(True)
-        self.progress = {"step": 0, "best_step": 0, "best_nll": math.inf, "misses": 0}
+        self.progress = no_progress()
 
     def plan(self, rows: int) -> None:
         # From 3,000 rows the batch grows with the table, so the steps need not until it stops.
@@ -65,26 +43,34 @@ class Training(nn.Module):
         self.steps = int(self.options.max_steps or steps)
         self.batch_size = int(self.options.batch_size or min(rows, 256, max(64, rows // 50)))
 
-    def optimiser(self) -> tuple[torch.optim.Optimizer, torch.optim.lr_scheduler.LRScheduler]:
+    def optimiser(self) -> tuple[torch.optim.Optimizer, Schedule]:
         rate = float(self.options.learning_rate)
         return scheduled_optimiser(self.current.parameter_groups(rate), rate, self.steps)
 
-    @property
-    def finished(self) -> bool:
-        return self.progress["step"] >= self.steps or self.progress["misses"] >= _PATIENCE
 
-
-class Run:
+class Run(Loop):
     """A training's rows, on its device. Each process draws its own batches from all of them.
 
     Whenever the held-out loss improves, the averaged weights are copied into ``best``.
     """
 
+    checks = 40
+    patience = 12
+    # A mixture gains from training on after its members stop improving.
+    slack = 0.06
+
     def __init__(
         self, training: Training, head: Head, best: Ensemble, rows: Rows, rank: int = 0
     ) -> None:
-        self.training, self.head, self.best, self.rank = training, head, best, rank
-        options, device = training.options, training.current.gates.device
+        super().__init__(
+            training.current, training.average, training.steps, _SETTLED, training.progress
+        )
+        self.training = training
+        self.head = head
+        self.best = best
+        self.rank = rank
+        options = training.options
+        device = training.current.gates.device
         generator = torch.Generator("cpu").manual_seed(training.seed)
         folds = rows.folds(len(training.current), options.validation_fraction, generator)
         assert rows.weights is not None
@@ -105,50 +91,47 @@ class Run:
             each = [head.nll(nothing.expand(len(y), -1), y, reduction="none") for y in parts]
         self._marginal = torch.cat(each)
         self._generator = torch.Generator(device)
-        self._checks = {
-            math.ceil(training.steps * (i / _CHECKS) ** 1.5) for i in range(1, _CHECKS + 1)
-        }
 
     def loss(self, batch: int = 0) -> Tensor:
         """The next step's loss. Its gradient also holds the held-out rows' pull on the gates.
 
         A step that accumulates gradients numbers its batches, so that they differ.
         """
-        training, step = self.training, int(self.training.progress["step"]) + 1
+        training = self.training
+        step = int(self.progress["step"]) + 1
         # Seeding by step lets a resumed run draw the batches that an unbroken one would.
         self._generator.manual_seed((hash((training.seed, self.rank, step)) + batch) % 2**63)
-        network, rows = training.current, self._draw(held_out=False)
+        network = training.current
+        rows = self._draw(held_out=False)
         eta = network(self.rows.x[rows], training.options.dropout, self._generator)
-        loss, pull = self._losses(eta, rows).mean(), 0 * network.gates.sum()
-        if len(network.gates) and step % _GATE_EVERY == 0:
+        loss = self._losses(eta, rows).mean()
+        pull = 0 * network.gates.sum()
+        if len(network.gates) and step % GATE_EVERY == 0:
             rows = self._draw(held_out=True)
             pull = self._capped_losses(network(self.rows.x[rows], held_out=True), rows).mean()
         return loss + (pull - pull.detach())
+
+    def backward(self) -> None:
+        self.loss().backward()
 
     def clip(self) -> None:
         network = self.training.current
         weights = [each for each in network.parameters() if each is not network.gates]
         nn.utils.clip_grad_norm_(weights, 2 / len(network))
 
-    @torch.no_grad()
-    def after_step(self) -> None:
-        training, progress = self.training, self.training.progress
-        step = progress["step"] = progress["step"] + 1
-        # A running average of the weights is as good as a finished run at any step.
-        for mean, current in zip(
-            training.average.parameters(), training.current.parameters(), strict=True
-        ):
-            mean.lerp_(current, 10 / (step + 9) if step < 2000 else 0.005)
-        if step in self._checks:
-            nll, calibration = self._validate()
-            progress["misses"] += step > _SETTLED
-            if nll < progress["best_nll"]:
-                progress.update(best_nll=nll, misses=0)
-            # A mixture gains from training on after its members stop improving.
-            if nll <= progress["best_nll"] + _SLACK * abs(progress["best_nll"]):
-                progress["best_step"] = step
-                self.best.members.load_state_dict(training.average.state_dict())
-                self.best.calibration.copy_(calibration)
+    def averaging_rate(self, step: int) -> float:
+        return super().averaging_rate(step) if step < 2000 else 0.005
+
+    def held_out_loss(self) -> float:
+        nll, self._calibration = self._validate()
+        return nll
+
+    def keep(self) -> None:
+        self.best.members.load_state_dict(self.training.average.state_dict())
+        self.best.calibration.copy_(self._calibration)
+
+    def status(self) -> str:
+        return f"held-out gain {-self.progress['best_nll']:.3f}"
 
     def _draw(self, held_out: bool) -> Tensor:
         fold, chances = self._folds[not held_out], self._chances[not held_out]
@@ -199,21 +182,7 @@ def train(
     """The plain loop. Returns the training's ``progress``."""
     training = Training(model.network, options, seed)
     training.plan(len(rows.x))
-    run, (optimiser, schedule) = (
-        Run(training, model.head, model.network, rows),
-        training.optimiser(),
-    )
-    with trange(training.steps, desc="Training", unit=" steps", disable=not progress) as bar:
-        for _ in bar:
-            optimiser.zero_grad()
-            run.loss().backward()
-            run.clip()
-            optimiser.step()
-            schedule.step()
-            run.after_step()
-            bar.set_postfix_str(
-                f"held-out gain {-training.progress['best_nll']:.3f}", refresh=False
-            )
-            if training.finished:
-                break
+    with without_autocast(model.network.calibration.device):
+        run = Run(training, model.head, model.network, rows)
+        run.run(*training.optimiser(), "Training", progress)
     return training.progress
