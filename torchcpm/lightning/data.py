@@ -19,7 +19,7 @@ from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
 from torchcpm.io.reader.options import ReadOptions
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
-from torchcpm.tabular.encoder import TableEncoder, on_host
+from torchcpm.tabular.encoder import Encoder, TableEncoder, on_host
 from torchcpm.tabular.features import Features
 
 _CPU = torch.device("cpu")
@@ -133,7 +133,7 @@ class TableDataModule(lightning.LightningDataModule):
             value_labels=value_labels,
         )
         self.splits: dict[str, TableRows] = {}
-        self.encoder: TableEncoder | Features | None = None
+        self.encoder: Encoder | None = None
         self.for_ensemble = False
         # The ensemble draws its own batches, so it asks only for this many steps an epoch.
         self.steps_per_epoch: int | None = None
@@ -175,7 +175,7 @@ class TableDataModule(lightning.LightningDataModule):
             self.splits = {}
             self.steps_per_epoch = None
 
-    def encode_like(self, encoder: TableEncoder | Features, labels: list[str] | None) -> None:
+    def encode_like(self, encoder: Encoder, labels: list[str] | None) -> None:
         """Encode as a trained model expects, instead of learning from this table."""
         self.encode_for(isinstance(encoder, Features))
         if (encoder, labels) != (self.encoder, self.labels):

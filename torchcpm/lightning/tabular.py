@@ -25,7 +25,7 @@ from torchcpm.lightning.data import TableDataModule
 from torchcpm.lightning.module import BaseModule
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import as_bounds
-from torchcpm.tabular.encoder import TableEncoder, on_host
+from torchcpm.tabular.encoder import Encoder, TableEncoder, on_host
 from torchcpm.tabular.features import Features
 from torchcpm.tabular.model import TableModel, mixture
 from torchcpm.tabular.options import Options
@@ -94,7 +94,7 @@ class TabularCPM(BaseModule):
             defaults = {k: v.default for k, v in inspect.signature(TabularCPM).parameters.items()}
             given = {k: v for k, v in self.hparams.items() if k in defaults}
             self._options = ensembles.ensemble_options(given, defaults)
-        self.encoder: TableEncoder | Features | None = None
+        self.encoder: Encoder | None = None
         self.labels: list[str] | None = None
         self.offset_column: str | None = None
         self.reading: dict[str, Any] = {}
@@ -158,7 +158,7 @@ class TabularCPM(BaseModule):
             {'sex[T.male]': 0.0}
         """
         encoder = self._built_encoder()
-        if isinstance(encoder, Features):
+        if not isinstance(encoder, TableEncoder):
             raise ValueError("The ensemble has no coefficients. Use linear= without ensemble.")
         outputs = encoder.outputs
         if isinstance(self.backbone, SemiStructured):
@@ -317,7 +317,7 @@ class TabularCPM(BaseModule):
                 "options, or start a new run."
             )
 
-    def _built_encoder(self) -> TableEncoder | Features:
+    def _built_encoder(self) -> Encoder:
         if self.encoder is None:
             raise ValueError("The model has seen no data. Fit it with datamodule=TableDataModule.")
         return self.encoder

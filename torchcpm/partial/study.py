@@ -15,6 +15,7 @@ from torchcpm.linear.design.rows import Rows
 from torchcpm.linear.design.sources import from_arrays
 from torchcpm.linear.design.whitening import find_scaling
 from torchcpm.outcomes import ends
+from torchcpm.tabular.encoder import TableEncoder, on_host
 from torchcpm.tabular.features import Features, Layout
 
 
@@ -66,27 +67,21 @@ def _coded(x: Any) -> Any:
         x = x.to_frame("x1" if x.name is None else x.name)
     if not cols.is_table(x):
         return x
-    table, columns = cols.as_frame(x, "x"), {}
+    table = cols.as_frame(on_host(x), "x")
     cols.require_columns(table, table.columns, "x")
-    cols.require_complete(table, "x")
-    for name, column in table.items():
-        categories = cols.find_categories(column, "make it categorical")
-        if categories is None:
-            columns[name] = column
-            continue
-        if len(categories) < 2:
+    encoder = TableEncoder.learn(table, standardise=False)
+    coded = encoder.encode(table, "x", torch.float64)
+    for name, categories in encoder.categories.items():
+        if categories is not None and len(categories) < 2:
             raise ValueError(f"x: column {name!r} has one category, so it is constant. Drop it.")
-        cols.require_few_categories(str(name), len(categories), len(table))
-        labels = cols.as_labels(column)
-        columns.update({f"{name}[T.{each}]": labels == each for each in categories[1:]})
-    return pd.DataFrame(columns, index=table.index)
+    return pd.DataFrame(coded.numpy(), table.index, [name for _, name, _ in encoder.outputs])
 
 
 def _as_table(z: Any) -> pd.DataFrame:
     if isinstance(z := as_pandas(z), pd.Series):
         return z.to_frame()
     if cols.is_table(z):
-        table = cols.as_frame(z, "z")
+        table = cols.as_frame(on_host(z), "z")
     elif (cells := as_cells(z)).ndim in (1, 2):
         table = pd.DataFrame(cells).infer_objects()
     else:

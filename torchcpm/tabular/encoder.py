@@ -1,7 +1,8 @@
 """Turn a table's predictors into a network's input."""
 
 import re
-from collections.abc import Mapping, Sequence
+from abc import ABC, abstractmethod
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,7 +11,7 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import require_finite, unmasked
+from torchcpm.inputs.arrays import unmasked
 from torchcpm.inputs.precision import positions
 from torchcpm.io import columns as cols
 
@@ -18,34 +19,69 @@ _FRACTION = re.compile(r"-?\d+(\.\d+|(\.\d+)?e-\d+)")
 
 
 @dataclass(frozen=True)
-class TableEncoder:
-    """Standardises numbers, and codes categories against the first. It is plain data, so that a
-    checkpoint can hold it.
+class Encoder(ABC):
+    """Reads the columns that it has learnt. A subclass is one way to code them as inputs.
 
     Attributes:
-        columns: For each column, its ``categories``, or its ``centre`` and ``spread``.
+        columns: What was learnt of each column, such as its ``categories``. It is plain data, so
+            that a checkpoint can hold it.
     """
 
-    columns: dict[str, dict[str, Any]]
+    columns: dict[Any, dict[str, Any]]
+
+    @property
+    def categories(self) -> dict[Any, list[Any] | None]:
+        return {name: code.get("categories") for name, code in self.columns.items()}
+
+    def encode(self, table: Any, name: str = "data", dtype: torch.dtype = torch.float32) -> Tensor:
+        """(n, inputs)."""
+        frame = cols.as_frame(on_host(table), name)
+        cols.require_columns(frame, self.columns, name)
+        values = {
+            column: read_column(frame[column], categories, name)
+            for column, categories in self.categories.items()
+        }
+        self._check(frame, values, name)
+        stored = np.float32 if dtype == torch.float32 else np.float64
+        parts = [part.astype(stored) for part in self._inputs(values)]
+        return torch.from_numpy(np.column_stack([np.empty((len(frame), 0), stored), *parts]))
+
+    def _check(self, frame: pd.DataFrame, values: dict[Any, np.ndarray], name: str) -> None:  # noqa: B027
+        """Refuse what this coding cannot express."""
+
+    @abstractmethod
+    def _inputs(self, values: dict[Any, np.ndarray]) -> Iterator[np.ndarray]:
+        """Each input (n,), from each column as :func:`read_column` gives it."""
+
+
+class TableEncoder(Encoder):
+    """The coding that gives coefficients a meaning: a number less its ``centre`` over its
+    ``spread``, and a flag for each of the ``categories`` but the first.
+    """
 
     @classmethod
     def learn(
-        cls, table: pd.DataFrame, categorical: Sequence[str] = (), weights: Any = None
+        cls,
+        table: pd.DataFrame,
+        categorical: Sequence[str] = (),
+        weights: Any = None,
+        standardise: bool = True,
     ) -> "TableEncoder":
-        columns: dict[str, dict[str, Any]] = {}
+        columns: dict[Any, dict[str, Any]] = {}
         for name, column in table.items():
             if name in categorical and not isinstance(column.dtype, pd.CategoricalDtype):
                 column = cols.as_labels(column).astype("category")
-            categories = cols.find_categories(column, "list it under categorical")
+            categories = cols.find_categories(column, "mark it as categorical")
             if categories is not None:
                 cols.require_few_categories(str(name), len(categories), len(table))
                 columns[name] = {"categories": categories}
-                continue
-            values = cols.as_numbers(column).to_numpy()
-            require_finite(torch.from_numpy(values.copy()), f"Column {name!r}")
-            centre = float(np.average(values, weights=weights))
-            spread = float(np.average((values - centre) ** 2, weights=weights)) ** 0.5
-            columns[name] = {"centre": centre, "spread": spread if np.ptp(values) else 1.0}
+            elif standardise:
+                values = read_column(column, None, "data")
+                centre = float(np.average(values, weights=weights))
+                spread = float(np.average((values - centre) ** 2, weights=weights)) ** 0.5
+                columns[name] = {"centre": centre, "spread": spread if np.ptp(values) else 1.0}
+            else:
+                columns[name] = {"centre": 0.0, "spread": 1.0}
         return cls(columns)
 
     @property
@@ -59,36 +95,38 @@ class TableEncoder:
                 result.append((name, name, code["spread"]))
         return result
 
-    @property
-    def categories(self) -> dict[str, list[Any] | None]:
-        return {name: code.get("categories") for name, code in self.columns.items()}
-
     def positions(self, names: Sequence[str]) -> list[int]:
         """Which inputs of the network come from the given columns."""
         return [i for i, (column, _, _) in enumerate(self.outputs) if column in names]
 
-    def encode(self, table: Any, name: str = "data") -> Tensor:
-        """(n, inputs), float32."""
-        frame = cols.as_frame(on_host(table), name)
-        cols.require_columns(frame, self.columns, name)
+    def _check(self, frame: pd.DataFrame, values: dict[Any, np.ndarray], name: str) -> None:
         cols.require_complete(frame[list(self.columns)], name)
-        parts = [np.empty((len(frame), 0), dtype=np.float32)]
+        for column, categories in self.categories.items():
+            if categories is not None:
+                new = frame[column][values[column] < 0]
+                cols.require_known(cols.as_labels(new), categories, name)
+
+    def _inputs(self, values: dict[Any, np.ndarray]) -> Iterator[np.ndarray]:
         for column, code in self.columns.items():
             if "categories" in code:
-                index = category_codes(frame[column], code["categories"])
-                cols.require_known(
-                    cols.as_labels(frame[column][index < 0]), code["categories"], name
-                )
-                part = index[:, None] == np.arange(1, len(code["categories"]))
+                yield from (values[column] == k for k in range(1, len(code["categories"])))
             else:
-                values = cols.as_numbers(frame[column]).to_numpy()
-                part = ((values - code["centre"]) / code["spread"])[:, None]
-                require_finite(torch.from_numpy(part), f"{name}: column {column!r}")
-            parts.append(part.astype(np.float32))
-        return torch.from_numpy(np.concatenate(parts, axis=1))
+                yield (values[column] - code["centre"]) / code["spread"]
 
 
-def category_codes(column: pd.Series, categories: list[str]) -> np.ndarray:
+def read_column(column: pd.Series, categories: list[str] | None, name: str) -> np.ndarray:
+    """Numbers, or the categories' positions with -1 for a new one; NaN where missing."""
+    if categories is not None:
+        return np.where(column.isna(), np.nan, _category_codes(column, categories))
+    values: np.ndarray = cols.as_numbers(column).to_numpy()
+    if np.isinf(values).any():
+        raise ValueError(
+            f"{name}: column {column.name!r} has infinite values. Correct or blank them."
+        )
+    return values
+
+
+def _category_codes(column: pd.Series, categories: list[str]) -> np.ndarray:
     """Each cell's position among categories that are kept as text; -1 if it is new or missing."""
     codes: np.ndarray = pd.Index(categories, dtype=object).get_indexer(cols.as_labels(column))
     new = np.flatnonzero((codes < 0) & column.notna().to_numpy())

@@ -1,18 +1,15 @@
 """Turn any table's predictors into the ensemble's input: text, gaps and new categories too."""
 
-from collections.abc import Collection
-from dataclasses import dataclass
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import torch
 from scipy.special import ndtri
-from torch import Tensor
 
 from torchcpm.inputs.precision import is_among, positions
 from torchcpm.io import columns as cols
-from torchcpm.tabular.encoder import category_codes, on_host
+from torchcpm.tabular.encoder import Encoder, read_column
 
 _SCORE_KNOTS = 64
 _FLAGGED_CATEGORIES = 32
@@ -32,21 +29,18 @@ class Layout(NamedTuple):
     lookups: list[int]
 
 
-@dataclass(frozen=True)
-class Features:
-    """What was learnt of each column, as plain data.
+class Features(Encoder):
+    """The coding that predicts best, and takes gaps and new categories.
 
     A number is scaled smoothly. Like a category, it may also be looked up in tables of learnt
     vectors: by its exact value if values repeat, and along a grid of its quantiles. A missing
     number stands at the centre, and a new category at the average of the known ones.
     """
 
-    columns: dict[Any, dict[str, Any]]
-
     @classmethod
     def learn(cls, table: pd.DataFrame, categorical: Collection[Any] = ()) -> "Features":
         known = {name: _categories(column, name in categorical) for name, column in table.items()}
-        raw = np.column_stack([_raw(table[name], each, "X") for name, each in known.items()])
+        raw = np.column_stack([read_column(table[name], each, "X") for name, each in known.items()])
         # Only distinct rows count, so that neither order, copies nor weights change anything.
         raw = np.unique(np.nan_to_num(raw, nan=np.inf), axis=0)
         return cls(
@@ -57,10 +51,6 @@ class Features:
         )
 
     @property
-    def categories(self) -> dict[Any, list[Any] | None]:
-        return {name: code.get("categories") for name, code in self.columns.items()}
-
-    @property
     def layout(self) -> Layout:
         codes = self.columns.values()
         return Layout(
@@ -69,27 +59,24 @@ class Features:
             [len(code[kind]) for code in codes for kind in ("repeated", "grid") if code[kind]],
         )
 
-    def encode(self, table: Any, name: str = "data", dtype: torch.dtype = torch.float32) -> Tensor:
-        """(n, inputs). A position counts from 1, and 0 means none."""
-        frame = cols.as_frame(on_host(table), name)
-        cols.require_columns(frame, self.columns, name)
-        numbers, flags, places = [], [], []
-        for column, code in self.columns.items():
-            values = _raw(frame[column], code.get("categories"), name)
-            missing = np.isnan(values)
+    def _inputs(self, values: dict[Any, np.ndarray]) -> Iterator[np.ndarray]:
+        """In the order of :class:`Layout`. A position counts from 1, and 0 means none."""
+        coded = [(values[column], code) for column, code in self.columns.items()]
+        for each, code in coded:
             if "categories" not in code:
-                numbers.append(np.where(missing, 0, _scaled(values, code)))
-            known = values >= 0 if "categories" in code else np.ones(len(values), dtype=bool)
+                yield np.where(np.isnan(each), 0, _scaled(each, code))
+        for each, code in coded:
+            missing = np.isnan(each)
+            known = each >= 0 if "categories" in code else np.ones(len(each), dtype=bool)
             for value, share in code["flagged"]:
-                marked = missing if value is None else values == value
-                flags.append((marked - share) * (known | (missing & code["has_gaps"])))
+                marked = missing if value is None else each == value
+                yield (marked - share) * (known | (missing & code["has_gaps"]))
+        for each, code in coded:
             if code["repeated"]:
-                places.append(_places_among(values, code["repeated"]))
+                yield _places_among(each, code["repeated"])
             if code["grid"]:
-                along = np.interp(values, code["grid"], np.arange(1.0, len(code["grid"]) + 1))
-                places.append(np.where(missing, 0, along))
-        inputs = np.column_stack([np.empty((len(frame), 0)), *numbers, *flags, *places])
-        return torch.from_numpy(inputs.astype(np.float32) if dtype == torch.float32 else inputs)
+                along = np.interp(each, code["grid"], np.arange(1.0, len(code["grid"]) + 1))
+                yield np.where(np.isnan(each), 0, along)
 
 
 def _categories(column: pd.Series, marked: bool) -> list[str] | None:
@@ -102,18 +89,6 @@ def _categories(column: pd.Series, marked: bool) -> list[str] | None:
     if marked or isinstance(column.dtype, pd.CategoricalDtype):
         return sorted(cols.as_labels(column).dropna().unique())
     return cols.find_categories(column, "mark it as categorical")
-
-
-def _raw(column: pd.Series, categories: list[str] | None, name: str) -> np.ndarray:
-    """Numbers, or the categories' positions with -1 for a new one; NaN where missing."""
-    if categories is not None:
-        return np.where(column.isna(), np.nan, category_codes(column, categories))
-    values: np.ndarray = cols.as_numbers(column).to_numpy()
-    if np.isinf(values).any():
-        raise ValueError(
-            f"{name}: column {column.name!r} has infinite values. Correct or blank them."
-        )
-    return values
 
 
 def _places_among(values: np.ndarray, known: list[float]) -> np.ndarray:
