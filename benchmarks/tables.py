@@ -1,4 +1,4 @@
-"""Score the model for tables, with its defaults, beside CatBoost and a random survival forest.
+"""Score the model for tables, with its defaults, beside RealMLP, CatBoost and a survival forest.
 
     python benchmarks/tables.py FOLDER [--sets ames visits] [--models estimator catboost]
 
@@ -11,6 +11,7 @@ import argparse
 import importlib.util
 import logging
 import time
+from functools import partial
 from pathlib import Path
 
 import lightning
@@ -83,6 +84,24 @@ def catboost(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
     return np.sort(model.predict(predictors(test)), 1)
 
 
+def realmlp(train: pd.DataFrame, test: pd.DataFrame, networks: int) -> np.ndarray:
+    """Its tuned defaults, for all the quantiles. Each network stops on a fifth of the rows."""
+    from pytabkit import RealMLP_TD_Regressor
+
+    loss = f"multi_pinball({','.join(map(str, Q))})"
+    model = RealMLP_TD_Regressor(
+        train_metric_name=loss,
+        val_metric_name=loss,
+        n_cv=networks,
+        n_threads=torch.get_num_threads(),
+        device="cpu",
+        random_state=0,
+    )
+    text = list(predictors(train).select_dtypes(exclude="number"))
+    model.fit(predictors(train), train["y"].astype(float), cat_col_names=text)
+    return np.sort(model.predict(predictors(test)), 1)
+
+
 def forest(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
     from sksurv.ensemble import RandomSurvivalForest
     from sksurv.util import Surv
@@ -99,6 +118,8 @@ def forest(train: pd.DataFrame, test: pd.DataFrame) -> np.ndarray:
 MODELS = {
     "estimator": (estimator, "sklearn", ("y", "time")),
     "lightning": (in_lightning, "lightning", ("y", "time")),
+    "realmlp": (partial(realmlp, networks=1), "pytabkit", ("y",)),
+    "realmlp-5": (partial(realmlp, networks=5), "pytabkit", ("y",)),
     "catboost": (catboost, "catboost", ("y",)),
     "forest": (forest, "sksurv", ("time",)),
 }
@@ -125,13 +146,11 @@ def main() -> None:
         for model in options.models:
             predict, package, outcomes = MODELS[model]
             if importlib.util.find_spec(package) and any(each in table for each in outcomes):
-                started = time.perf_counter()
+                started = time.process_time()
                 predicted = predict(train, test)
-                seconds = time.perf_counter() - started
-                print(
-                    f"{name} {model}: {score(predicted, train, test):.5g} in {seconds:.0f} s",
-                    flush=True,
-                )
+                seconds = time.process_time() - started
+                found = score(predicted, train, test)
+                print(f"{name} {model}: {found:.5g} in {seconds:.0f} s of CPU time", flush=True)
 
 
 if __name__ == "__main__":
