@@ -34,7 +34,9 @@ class HoldsConstants(Rebuildable):
         self._exact = {name: values.detach() for name, values in constants.items()}
 
     def _buffered(self) -> dict[str, Tensor]:
-        return {name: getattr(self, name) for name in self._exact}
+        # Every loss asks for these, and a module's getattr is slow.
+        buffers: dict[str, Any] = self._buffers
+        return {name: buffers[name] for name in self._exact}
 
     def _constant(self, name: str) -> Tensor:
         buffer, exact = getattr(self, name), self._exact[name]
