@@ -24,7 +24,7 @@ from torchcpm.linear.fitted.model import Model, Sample
 from torchcpm.linear.fitted.options import Options
 from torchcpm.linear.fitted.stored_covariance import stored
 from torchcpm.linear.inference.quantiles import coarse_in
-from torchcpm.linear.solver.batch.padding import LEFT, RIGHT
+from torchcpm.linear.solver.batch import LEFT, RIGHT
 from torchcpm.linear.solver.cutpoint_system import CutpointSystem
 from torchcpm.linear.solver.distributed.collectives import Collectives, local_device
 from torchcpm.linear.solver.distributed.elimination import Condensed, DistributedObjective

@@ -19,7 +19,7 @@ from torchcpm.io import columns as cols
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.fitted.options import Options
-from torchcpm.linear.solver.batch.padding import as_points
+from torchcpm.linear.solver.batch import as_points
 from torchcpm.linear.solver.distributed.collectives import Collectives
 from torchcpm.linear.solver.distributed.sorting import Shard
 from torchcpm.links import get_link, link_key

@@ -17,7 +17,7 @@ from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted.model import Model
 from torchcpm.linear.fitted.reweighting import comparable, reweighted
 from torchcpm.linear.inference.performance import INDICES, Scorer
-from torchcpm.linear.solver.batch.solving import batch_size, solve_all
+from torchcpm.linear.solver.batch import batch_size, solve_all
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Problem

@@ -25,8 +25,15 @@ from torchcpm.linear.fitted.predictors import scaled
 from torchcpm.linear.inference.hypotheses import term_columns
 from torchcpm.linear.many.outcomes import Outcomes
 from torchcpm.linear.many.result import ManyFits
-from torchcpm.linear.solver.batch.padding import Batch, as_points, find_cells
-from torchcpm.linear.solver.batch.solving import batch_size, influences, map_points, solve_batch
+from torchcpm.linear.solver.batch import (
+    Batch,
+    as_points,
+    batch_size,
+    find_cells,
+    influences,
+    map_points,
+    solve_batch,
+)
 from torchcpm.linear.solver.problem import Point
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_tolerance

@@ -8,7 +8,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import sort_keys
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.solver.batch.padding import EXACT, LEFT, RIGHT
+from torchcpm.linear.solver.batch import EXACT, LEFT, RIGHT
 from torchcpm.linear.solver.distributed.collectives import Collectives, LocalCutpoints
 from torchcpm.linear.solver.problem import Problem
 from torchcpm.links import Link

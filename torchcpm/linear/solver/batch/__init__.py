@@ -1,1 +1,0 @@
-"""Many small fits at once, as one padded tensor program."""
