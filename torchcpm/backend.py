@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -55,6 +56,19 @@ def sort_keys(values: Tensor) -> Tensor:
     """Integers in the order of these floats."""
     bits = values.double().contiguous().view(torch.int64)
     return (bits >> 63).bitwise_and_(2**63 - 1).bitwise_xor_(bits)
+
+
+def sketch(rows: Tensor) -> Tensor:
+    """A number (n,) for each of some rows (n, ...), which is the same only for equal rows."""
+    flat = rows.reshape(len(rows), -1)
+    mixer = torch.arange(1, flat.shape[1] + 1, dtype=torch.float64, device=flat.device).sin()
+    return torch.cat([(part.double() * mixer).sum(1) for part in flat.split(256)])
+
+
+def canonical_order(*keys: Tensor | None) -> Tensor:
+    """An order of rows that does not depend on the one they came in. The last key counts most."""
+    given = [key.double().cpu().numpy() for key in keys if key is not None]
+    return torch.from_numpy(np.lexsort(given))
 
 
 def inner_products(a: Tensor, b: Tensor) -> Tensor:

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from pandas.api import types
+from torch import Tensor
 
-from torchcpm.inputs.arrays import unmasked
+from torchcpm.inputs.arrays import as_cells, unmasked
 from torchcpm.inputs.foreign import as_pandas, is_foreign_table
 from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.inputs.precision import float32_decimal, plain_number, positions, widened
@@ -255,6 +256,8 @@ def outcome_column(column: pd.Series) -> Any:
 
 def _exact(values: Any) -> Any:
     """pandas would turn a list of integers with a None into floats, which merges long IDs."""
+    if isinstance(values, Tensor):
+        return as_cells(values)
     if not isinstance(values, list | tuple) or types.infer_dtype(values) != "integer":
         return values
     return pd.array(values) if any(value is None for value in values) else values

@@ -60,6 +60,10 @@ def two_sided_p(z: Tensor, df: float = math.inf) -> Tensor:
     return z.new_tensor(2 * (ndtr(below) if df == math.inf else stdtr(df, below)))
 
 
+def p_text(p: float) -> str:
+    return "<0.0001" if p < 1e-4 else f"{p:.4f}"
+
+
 def joint_p(chi2: float, count: int, df: float = math.inf) -> float:
     """Of a Wald statistic for ``count`` constraints; with finite ``df``, Hotelling's F."""
     if df == math.inf:

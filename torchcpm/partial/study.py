@@ -3,11 +3,11 @@
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcpm.backend import canonical_order, sketch
 from torchcpm.inputs.arrays import as_cells, as_tensor, require_finite, require_length, unmasked
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.io import columns as cols
@@ -47,12 +47,7 @@ class Study(NamedTuple):
 
     def order(self) -> Tensor:
         """The rows by outcome, and then by whatever else tells them apart."""
-        flat = self.z.reshape(len(self.z), -1)
-        mixer = torch.arange(1, flat.shape[1] + 1, dtype=torch.float64, device=flat.device).sin()
-        sketch = torch.cat([(part.double() * mixer).sum(1) for part in flat.split(256)]).cpu()
-        extra = [] if self.rows.weights is None else [self.rows.weights]
-        keys = [*extra, *self.x.T, sketch, *ends(self.rows.y)]
-        return torch.from_numpy(np.lexsort([key.double().numpy() for key in keys]))
+        return canonical_order(self.rows.weights, *self.x.T, sketch(self.z), *ends(self.rows.y))
 
     def units(self, order: Tensor) -> Tensor:
         """Each ordered row's cluster, or else the row itself, numbered as they come."""

@@ -62,6 +62,24 @@ class ColumnDesign:
     def hierarchy(self) -> Hierarchy:
         return Hierarchy(self.terms, {name: [(name, frozenset([name]))] for name in self.names})
 
+    @property
+    def categories(self) -> dict[str, list[Any]]:
+        return {}
+
+    @property
+    def redundant(self) -> dict[str, Any]:
+        return {}
+
+    @property
+    def state(self) -> dict[str, Any]:
+        return {}
+
+    def categories_of(self, variable: str) -> None:
+        return None
+
+    def reference_of(self, variable: str) -> None:
+        return None
+
     def estimable(self, new: pd.DataFrame) -> np.ndarray:
         return np.ones(len(new), dtype=bool)
 

@@ -21,8 +21,13 @@ from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.inputs.precision import as_written, positions
 from torchcpm.io import columns as cols
-from torchcpm.linear.design.aliases import with_names
-from torchcpm.linear.design.expressions import FUNCTIONS, as_scope, evaluate, pools_rows
+from torchcpm.linear.design.expressions import (
+    FUNCTIONS,
+    as_scope,
+    evaluate,
+    pools_rows,
+    read_outcome,
+)
 from torchcpm.linear.design.parsing import ParsedFormula, columns_read
 from torchcpm.linear.design.quartiles import summarise
 from torchcpm.linear.design.rcs import ROW_WEIGHTS
@@ -31,8 +36,10 @@ from torchcpm.linear.design.syntax import (
     flags_in,
     for_formulaic,
     is_python,
+    is_safe,
     multiplicands,
     variable_for,
+    with_names,
 )
 from torchcpm.linear.design.terms import Hierarchy, Redundant, Term, find_redundant
 from torchcpm.linear.design.whitening import require_finite_columns, require_room
@@ -120,6 +127,16 @@ class FormulaDesign:
 
     def summarised(self, table: pd.DataFrame, weights: np.ndarray | None) -> dict[str, list[Any]]:
         return {name: summarise(each, weights) for name, each in self._tidy(table, "data").items()}
+
+    def outcome(self, table: pd.DataFrame) -> Any:
+        """The left side, for other rows. It may have come from a file, so it must be harmless."""
+        factor = self.formula.outcome
+        names = columns_read([factor], table.columns, self._functions())
+        cols.require_columns(table, names, "data")
+        if not is_safe(factor, names):
+            raise ValueError(f"The outcome {factor[0]} is not a known transform. Pass it as y=.")
+        cols.require_complete(table[names], "data")
+        return read_outcome(factor, table, self._functions())
 
     def estimable(self, new: pd.DataFrame) -> np.ndarray:
         """Marks the rows that the fit can predict."""
@@ -225,7 +242,7 @@ class FormulaDesign:
         return self.variables.get(variable) if factor is None else self.categories[factor]
 
     def reference_of(self, variable: str) -> Any:
-        """The category that the formula's contrasts compare the others with, or else the first."""
+        """The category that the contrasts compare the others with, or else the first, or None."""
         factor, categories = self._factor_of(variable), self.categories_of(variable) or [None]
         columns = [*self.names, *self.redundant]
         uncoded = [c for c in categories if not any(f"{factor}[T.{c}]" in n for n in columns)]

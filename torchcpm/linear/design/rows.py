@@ -1,6 +1,5 @@
 """The rows of a fit, assembled one way whether they came as arrays or as a table."""
 
-import contextlib
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -21,7 +20,7 @@ from torchcpm.inputs.arrays import (
 )
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted
-from torchcpm.inputs.precision import as_stored, as_written, positions
+from torchcpm.inputs.precision import as_stored, as_written
 from torchcpm.io import columns as cols
 from torchcpm.outcomes import (
     Outcome,
@@ -139,33 +138,22 @@ def as_list(labels: Any) -> list[Any]:
     return as_written(np.array(values)).tolist() if floats else values
 
 
+def texts_of(labels: list[Any]) -> list[str]:
+    return list(cols.as_labels(pd.Series(labels, dtype=object)))
+
+
 def label_positions(column: pd.Series, known: list[Any]) -> np.ndarray:
     """Where each label is among those ``known``, or -1. So 2, 2.0 and "2" are one label."""
-    texts = cols.as_labels(pd.Series(known, dtype=object))
-    codes, distinct = pd.factorize(column)
-    asked = pd.Series(distinct)
-    found = pd.Index(texts).get_indexer(cols.as_labels(asked))
-    if (found < 0).any():
-        numbers = [_as_number(each) for each in known]
-        found = np.where(found < 0, positions([*map(_as_number, asked)], numbers), found)
-    return np.append(found, -1)[codes]
+    texts = texts_of(known)
+    return np.asarray(pd.Index(texts, dtype=object).get_indexer(cols.as_labels(column, texts)))
 
 
 def known_positions(column: pd.Series, known: list[Any], name: str) -> np.ndarray:
     """:func:`label_positions`, where an unknown label is an error."""
     found = label_positions(column, known)
     if (found < 0).any():
-        texts = cols.as_labels(pd.Series(known, dtype=object))
-        cols.require_known(cols.as_labels(column[found < 0]), list(texts), name)
+        cols.require_known(cols.as_labels(column[found < 0]), texts_of(known), name)
     return found
-
-
-def _as_number(label: Any) -> Any:
-    """The fraction that some text spells; anything else as it is."""
-    with contextlib.suppress(ValueError):
-        if isinstance(label, str) and "." in label:
-            return float(label)
-    return label
 
 
 def numbered(

@@ -11,6 +11,7 @@ _SAFE_CALLS = {
     *("abs", "bs", "C", "cc", "center", "cr", "cs", "exp", "exp2", "I", "log", "log10", "log2"),
     *("poly", "rcs", "scale", "sqrt", "standardize", "Treatment", "Sum", "Helmert", "Diff", "Poly"),
     *(f"np.{name}" for name in f"{_NUMPY} sin sqrt square tanh where".split()),
+    *("Censored", "Censored.from_events", "Censored.from_limits", "Censored.from_text"),
     *(f"contr.{name}" for name in _CONTRASTS.split()),
 }
 _BASES = ("rcs", "bs", "cr", "cs", "cc", "poly")

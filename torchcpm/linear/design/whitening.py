@@ -175,3 +175,9 @@ def _total_memory(device: torch.device) -> int | None:
         return os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")
     except (AttributeError, ValueError, OSError):
         return None
+
+
+def is_indicator(values: Tensor) -> bool:
+    """Whether a column has two values, up to the rounding of its whitening."""
+    low, high = values.aminmax()
+    return bool(((values - low).minimum(high - values) < 1e-8 * (high - low)).all())

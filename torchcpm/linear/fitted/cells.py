@@ -49,7 +49,7 @@ def find_cells(rows: Rows, options: Options) -> Cells:
     warn_of_coarse_limits(y, rows.limits, bounds)
     limits = rows.limits
     if options.max_levels is not None:
-        y, limits = binned(y, rows.weights, bounds, tolerance, options.max_levels, limits)
+        y, limits = binned(y, rows.weights, bounds, tolerance, options.max_levels, limits)[:2]
     if rows.strata is None and not truncated:
         return _cells_of(tabulate(y, bounds, tolerance), None if y is exact else exact, rows)
     found = tabulate_strata(y, rows.strata, bounds, tolerance)

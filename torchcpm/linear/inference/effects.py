@@ -67,7 +67,7 @@ def _values(model: Model, name: str, ranges: Mapping[str, Any]) -> list[Any]:
     if isinstance(extremes, list):
         design = model.design
         coded = isinstance(design, FormulaDesign) and design.categories_of(name)
-        reference = design.reference_of(name) if coded else extremes[0]  # type: ignore[union-attr]
+        reference = design.reference_of(name) if coded else extremes[0]
         return [reference, *(each for each in extremes if each != reference)]
     low, high = typical.quartiles(model, name)
     return [low, high] if low < high else extremes.tolist()

@@ -7,7 +7,7 @@ tridiagonal stand-ins: one that ties each bridge's ends to the ground, which is 
 vectors, and one that lays it along the gaps beneath it, which is right for smooth ones.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import torch
@@ -65,16 +65,16 @@ class CutpointSystem:
         excess: Tensor,
         coupling: Tensor,
         bridges: Bridges | None,
-        scratch: Tensor,
+        scratch: Tensor | None = None,
         firm: tuple[Tensor, Tensor] | None = None,
     ) -> "CutpointSystem":
         """``firm`` stands in for the excess and coupling where those alone are not positive."""
-        (diagonal, adjacent), smooth_band = (excess, coupling), None
+        scratch = excess.new_empty(2, len(excess)) if scratch is None else scratch
+        diagonal, adjacent = excess, coupling
+        smooth_band = None
         if bridges is not None:
-            (diagonal, adjacent), strength = (
-                firm or (excess, coupling),
-                bridges.coupling.clamp(min=0),
-            )
+            diagonal, adjacent = firm or (excess, coupling)
+            strength = bridges.coupling.clamp(min=0)
             smooth_band = factor(diagonal, adjacent + bridges.along_gaps, torch.empty_like(scratch))
             diagonal = diagonal.scatter_add(0, bridges.low, strength)
             diagonal.scatter_add_(0, bridges.high, strength)
@@ -82,6 +82,10 @@ class CutpointSystem:
         if band is None or (bridges is not None and smooth_band is None):
             raise NotPositiveDefiniteError
         return cls(excess, coupling, bridges, band, smooth_band, firm)
+
+    def without_rows(self) -> "CutpointSystem":
+        """With one bridge for each pair of cutpoints, instead of one for each row."""
+        return replace(self, bridges=self.bridges and self.bridges.merged())
 
     def solve(self, b: Tensor, accuracy: float = EXACT) -> Tensor:
         return self.band.solve(b) if self.bridges is None else self._iterate(b, accuracy)

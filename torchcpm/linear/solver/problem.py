@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -164,21 +164,30 @@ class Problem:
             return None
         return gamma.split(self.sizes)[1 + len(self.shapes)] @ self.U[:, rows]
 
+    def shape_curves(self, gamma: Tensor) -> list[Tensor]:
+        """For each shape, its columns' coefficients (q, K + 1) at every cell edge."""
+        parts = gamma.split(self.sizes)[1 : 1 + len(self.shapes)]
+        pairs = zip(self.shapes, parts, strict=True)
+        return [part.view(len(shape.columns), -1) @ shape.basis for shape, part in pairs]
+
     def shape_effects(
         self, gamma: Tensor, edge: Tensor, rows: slice = slice(None)
     ) -> Tensor | float:
         """What the shapes add to eta at one edge of each row."""
-        total: Tensor | float = 0.0
-        parts = gamma.split(self.sizes)[1 : 1 + len(self.shapes)]
-        for shape, part in zip(self.shapes, parts, strict=True):
-            by_edge = part.view(len(shape.columns), len(shape.basis)) @ shape.basis
-            total = total + (by_edge[:, edge] * shape.columns[:, rows]).sum(0)
-        return total
+        pairs = zip(self.shapes, self.shape_curves(gamma), strict=True)
+        return sum((curve[:, edge] * shape.columns[:, rows]).sum(0) for shape, curve in pairs)
 
     def open_ends(self, first: Tensor, last: Tensor) -> tuple[Tensor, Tensor]:
         if self.edges is None:
             return first == 0, last == self.cells - 1
         return self.segments.bottoms[first], self.segments.tops[last]
+
+    def truncated_rows(self) -> tuple[int, int]:
+        """How many rows' windows leave out some levels: below, and above."""
+        if self.window is None:
+            return 0, 0
+        below, above = self.open_ends(*self.window)
+        return int((~below).sum()), int((~above).sum())
 
     def to_cutpoints(self, low: Tensor, high: Tensor) -> Tensor:
         """Sum values (..., n) at each row's two ends into (..., K - 1)."""
@@ -198,6 +207,39 @@ class Problem:
         fixed = slice(-sum(self.random.sizes))
         penalty = None if self.penalty is None else self.penalty[fixed, fixed]
         return replace(self, random=None, penalty=penalty)
+
+    def without_parts(self) -> "Problem":
+        """The outcomes, weights and offset alone."""
+        return replace(self, Z=self.Z[:0], shapes=(), U=None, random=None, penalty=None)
+
+    def take(self, rows: Tensor) -> "Problem":
+        """The same model and cells for these rows, which keep their order and may repeat."""
+
+        def taken(values: Any) -> Any:
+            return None if values is None else values.index_select(-1, rows)
+
+        random = self.random
+        if random is not None:
+            factors = (
+                each._replace(codes=taken(each.codes), columns=taken(each.columns))
+                for each in random.factors
+            )
+            random = replace(random, factors=tuple(factors))
+        return replace(
+            self,
+            Z=taken(self.Z),
+            first=taken(self.first),
+            last=taken(self.last),
+            weights=taken(self.weights),
+            offset=taken(self.offset),
+            shapes=tuple(Shape(taken(columns), basis) for columns, basis in self.shapes),
+            U=taken(self.U),
+            window=self.window and (taken(self.window[0]), taken(self.window[1])),
+            random=random,
+        )
+
+    def without_rows(self) -> "Problem":
+        return self.take(self.first[:0])
 
     def penalty_at(self, gamma: Tensor) -> Tensor | float:
         return 0.0 if self.penalty is None else gamma @ self.penalty @ gamma / 2
