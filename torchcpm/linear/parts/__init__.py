@@ -1,0 +1,1 @@
+"""The parts of a model that have coefficients: location, scale, nominal, varying and random."""
