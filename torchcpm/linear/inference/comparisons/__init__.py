@@ -1,0 +1,1 @@
+"""Differences between rows, and averages over a population."""

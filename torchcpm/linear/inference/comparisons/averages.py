@@ -1,0 +1,196 @@
+"""Means, probabilities and quantiles of a population, and differences between two treatments."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import pandas as pd
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from torchcpm.likelihood import Cutpoints
+from torchcpm.linear import intervals
+from torchcpm.linear.index import Effects, Index
+from torchcpm.linear.inference.comparisons.contrasts import (
+    Quantity,
+    difference_columns,
+    quantile_difference,
+)
+from torchcpm.linear.inference.comparisons.mixture import Averages, MergedLevels, Mixture
+from torchcpm.linear.inference.comparisons.population import Population
+from torchcpm.linear.inference.estimates import Columns, Estimate, long_table, read_probabilities
+from torchcpm.linear.inference.predictions.probabilities import locate
+from torchcpm.linear.inference.predictions.quantiles import QuantileCurve, Quantiles
+
+PROBABILISTIC_INDEX = "probabilistic_index"
+Values = Mapping[str, Any] | None
+
+
+def average(
+    population: Population, values: Values, quantity: Quantity, level: float
+) -> pd.DataFrame:
+    model = population.model
+    mixture = Mixture(model, population.rows(values, "values"), population.shares)
+    if quantity.of == "quantile":
+        columns = _quantiles(population, mixture, quantity, level)[0].columns(model)
+        return long_table(None, quantity.keys(model), columns)
+    found, by_row = _expected(mixture, quantity)
+    variance = population.covariance(found.gradient, by_row).diagonal()
+    if found.censored is None:
+        return long_table(
+            None, {}, found.interval(variance, intervals.critical_value(level, model.df))
+        )
+    columns = _probability_columns(found, variance, level, model.df)
+    return long_table(None, quantity.keys(model), columns)
+
+
+def average_contrast(
+    population: Population, a: Values, b: Values, quantity: Quantity, level: float, ratio: bool
+) -> pd.DataFrame:
+    model = population.model
+    critical = intervals.critical_value(level, model.df)
+    sides = [
+        Mixture(model, population.rows(v, k), population.shares)
+        for k, v in {"a": a, "b": b}.items()
+    ]
+    if quantity.of == PROBABILISTIC_INDEX:
+        return long_table(None, {}, _probabilistic_index(population, sides, level, ratio))
+    if quantity.of == "quantile":
+        (one, first), (two, second) = (_quantiles(population, s, quantity, level) for s in sides)
+        difference = first.gradient.minus(second.gradient), first.by_row - second.by_row
+        each = (first.gradient, first.by_row), (second.gradient, second.by_row), difference
+        variances = tuple(population.covariance(*own).diagonal()[None] for own in each)
+        columns = quantile_difference(model, one, two, variances, quantity, level, ratio)
+        return long_table(None, quantity.keys(model), columns)
+    (u, u_rows), (v, v_rows) = (_expected(side, quantity) for side in sides)
+    if ratio:
+        u_rows, v_rows = u_rows / u.value[:, None], v_rows / v.value[:, None]
+        u, v = u.log(), v.log()
+    found = u.minus(v)
+    variance = population.covariance(found.gradient, u_rows - v_rows).diagonal()
+    columns = difference_columns(found, variance, critical, model.df, quantity, ratio)
+    return long_table(None, quantity.keys(model), columns)
+
+
+def _expected(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tensor]:
+    """A mean or some probabilities (m,), and what each row adds to them (m, n)."""
+    if quantity.is_probability:
+        return _probabilities(mixture, quantity)
+    model, scores = mixture.model, []
+    for baseline in mixture.baselines:
+        start, values, extremes = quantity.mean_kind(model, baseline)
+        lines = torch.stack([torch.ones_like(values), values, *(extremes or ())])
+        scores.append(pad(lines, (start, len(baseline) - start - len(values))))
+    # A trimmed mean is a total over a share; for any other that share is 1.
+    both = mixture.expect([each[:2] for each in scores])
+    share, total = both.value
+    mean = (total / share)[None]
+    found = both.combined(torch.stack([-mean[0] / share, 1 / share])[None], mean)
+    least = greatest = mean
+    if model.baselines.bins is not None:
+        least, greatest = (mixture.values([each[2:] for each in scores]) / share).split(1)
+    return Estimate(mean, found.gradient, least, greatest), found.by_row
+
+
+def _probabilities(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tensor]:
+    y = mixture.model.baselines.read(quantity.at)[0]
+    places = [locate(baseline, y) for baseline in mixture.baselines]
+    unknown, in_bin = (
+        torch.stack([getattr(each, mark) for each in places]).any(0)
+        for mark in ("unknown", "in_bin")
+    )
+
+    def scores(share_of_bin: float | None) -> list[Tensor]:
+        found = []
+        for baseline, place in zip(mixture.baselines, places, strict=True):
+            share = place.share if share_of_bin is None else place.in_bin.double() * share_of_bin
+            cells = torch.arange(len(baseline), device=y.device)
+            below = ((place.edge + share)[:, None] - cells).clamp(0, 1)
+            found.append(1 - below if quantity.of == "exceedance" else below)
+        return found
+
+    found = mixture.expect(scores(None))
+    least = greatest = value = found.value.clamp(0, 1).masked_fill(unknown, torch.nan)
+    if in_bin.any():
+        ends = torch.stack([mixture.values(scores(share)) for share in (0.0, 1.0)]).clamp(0, 1)
+        least, greatest = ends.amin(0).minimum(value), ends.amax(0).maximum(value)
+    return Estimate(value, found.gradient, least, greatest, unknown | in_bin), found.by_row
+
+
+def _probability_columns(found: Estimate, variance: Tensor, level: float, df: float) -> Columns:
+    assert found.censored is not None
+    variance = variance.masked_fill(found.value.isnan(), torch.nan)
+    middle, low, high = (
+        intervals.probability_interval(each, variance, level, df)
+        for each in (found.value, found.least, found.greatest)
+    )
+    lower, upper = low["lower"].minimum(middle["lower"]), high["upper"].maximum(middle["upper"])
+    return middle | {"lower": lower, "upper": upper, "censored": found.censored}
+
+
+def _quantiles(
+    population: Population, mixture: Mixture, quantity: Quantity, level: float
+) -> tuple[Quantiles, Averages]:
+    """Woodruff's interval: the CDF's own at the estimate, read back through the CDF.
+
+    The CDF at the estimates is returned too.
+    """
+    model, merged = mixture.model, MergedLevels.of(mixture)
+    q = read_probabilities(quantity.at, model.device)
+    alpha = model.link.icdf(merged.masses(mixture).cumsum(0)[:-1].clamp(1e-300, 1 - 2e-16))
+    # The population's CDF, in the form of a single row's.
+    index = Index(
+        model.link,
+        merged.baseline,
+        Cutpoints(alpha, alpha.diff()),
+        Effects.of_shift(q.new_zeros(1)),
+    )
+    curve = QuantileCurve.of(model, index, q, quantity.method)
+    cell = index.cell_of(curve.target)
+    heavy = merged.total(mixture, [model.heavy_ties[each.cells] for each in mixture.baselines]) > 0
+    found = curve.quantiles(cell, heavy)
+    found.warn_of_ties()
+    cutpoints = index.nearest_cutpoint(torch.cat([cell, cell + 1]))
+    cells = torch.arange(len(merged.baseline), device=q.device)
+    below, above = (merged.expect(mixture, (cells <= j[:, None]).double()) for j in cutpoints)
+    if not model.converged:
+        return found._replace(
+            lower=curve.unknown_limit(cell), upper=curve.unknown_limit(cell)
+        ), above
+    errors = [
+        population.covariance(each.gradient, each.by_row).diagonal().sqrt()
+        for each in (below, above)
+    ]
+    se = (torch.stack(errors) / index.density(alpha[cutpoints])).nan_to_num(0)
+    down, up = (intervals.critical_value(level, model.df) * se).split(1)
+    lower = curve.limit(index.cell_of(curve.target - down), down, down, lower=True)
+    upper = curve.limit(index.cell_of(curve.target + up), -up, -up, lower=False)
+    return found._replace(lower=lower, upper=upper), above
+
+
+def _probabilistic_index(
+    population: Population, sides: list[Mixture], level: float, ratio: bool
+) -> Columns:
+    """P(Y_a > Y_b), with half of any ties, for two independent members of the population."""
+    model, merged = population.model, MergedLevels.of(*sides)
+    first, second = (merged.masses(side) for side in sides)
+    beats, beaten = second.cumsum(0) - second / 2, 1 - first.cumsum(0) + first / 2
+    parts = merged.expect(sides[0], beats[None]).joined(merged.expect(sides[1], beaten[None]))
+    value, by_row, gradient = parts.combined(first.new_ones(1, 2), parts.value[:1])
+    # Two outcomes in one bin could be in either order.
+    bins = merged.baseline.bins
+    doubt = 0.0 if bins is None else (first * second)[bins.lows < bins.highs].sum() / 2
+    found = Estimate(
+        value, gradient, value - doubt, value + doubt, merged.baseline.censored.any()[None]
+    )
+    columns = _probability_columns(
+        found, population.covariance(gradient, by_row)[0], level, model.df
+    )
+    nearest = torch.full_like(value, 0.5).clamp(found.least, found.greatest)
+    z = nearest.logit() * nearest * (1 - nearest) / columns["se"]
+    if ratio:
+        odds = {
+            name: columns[name] / (1 - columns[name]) for name in ("estimate", "lower", "upper")
+        }
+        columns = odds | {"censored": columns["censored"]}
+    return columns | {"p": intervals.two_sided_p(z, model.df)}
