@@ -1,0 +1,1 @@
+"""Tests of terms, checks of the model, and validation."""
