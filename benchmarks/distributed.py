@@ -16,7 +16,7 @@ import torch
 from torch import distributed as dist
 
 import torchcpm
-from torchcpm.linear.distributed import build
+from torchcpm.linear.estimation import across_processes
 
 PREDICTORS = 10
 
@@ -27,7 +27,7 @@ def peak_gigabytes() -> float:
 
 def count_bytes() -> Counter[str]:
     """Tally what this process hands to each collective, before, during and after the steps."""
-    sent, stage, solve = Counter[str](), ["sorting"], build.iterate
+    sent, stage, solve = Counter[str](), ["sorting"], across_processes.iterate
 
     def counted(collective: Callable[..., Any], position: int) -> Callable[..., Any]:
         def call(*arguments: Any) -> Any:
@@ -44,7 +44,7 @@ def count_bytes() -> Counter[str]:
 
     for name, position in (("all_reduce", 0), ("all_gather", 1), ("all_to_all_single", 1)):
         setattr(dist, name, counted(getattr(dist, name), position))
-    build.iterate = staged
+    across_processes.iterate = staged
     return sent
 
 

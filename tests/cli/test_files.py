@@ -19,8 +19,8 @@ from tests.io.writers import WRITERS
 from tests.support import close
 from torchcpm.cli import arguments
 from torchcpm.io.reader.file import TableFile
-from torchcpm.linear.inference.quantiles import METHODS
-from torchcpm.linear.inference.random_rows import KINDS
+from torchcpm.linear.inference.predictions.quantiles import METHODS
+from torchcpm.linear.parts.random_part import KINDS
 
 pytestmark = pytest.mark.filterwarnings("default::UserWarning")
 RANDOM = np.random.default_rng(0)

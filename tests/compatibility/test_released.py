@@ -12,7 +12,7 @@ import torch
 
 import torchcpm
 from tests.compatibility.interface import interface
-from tests.compatibility.questions import answers, opened
+from tests.compatibility.questions import NEW, answers, opened
 from tests.support import ROOT, close
 from torchcpm import legacy
 
@@ -22,6 +22,32 @@ RECORDED = {
     for path in sorted(SAVED.glob("*/answers.json"))
     for name, expected in json.loads(path.read_text()).items()
 }
+BINNED = ("coarse", "binned", "varying")
+
+
+def is_corrected(path, question):
+    """The recorded answers that were wrong, and that other tests hold to the right ones."""
+    if path.parent.name != "format-3":
+        return False
+    # These treated a bin as a value; and an SD's interval once counted no groups without rows.
+    from_bins = question in ("cdf", "quantile", "A") and any(kind in path.name for kind in BINNED)
+    return from_bins or (question == "variances" and path.name.startswith("fit-intercepts-"))
+
+
+@pytest.mark.filterwarnings("ignore:max_levels binned")
+@pytest.mark.parametrize("name", ["plain", "clusters", "scale", "strata", "intercepts"])
+def test_a_released_coarse_file_has_limits_that_cover_the_whole_fits_answers(name):
+    whole, coarse = (opened(SAVED / f"format-3/fit-{name}{form}.cpm") for form in ("", "-coarse"))
+    for ask in (
+        lambda fit: fit.quantile(NEW, [0.3, 0.9], method="discrete"),
+        lambda fit: fit.cdf(NEW, [1, 2]),
+    ):
+        found, expected = ask(coarse), ask(whole)["estimate"]
+        assert (found["lower"] <= expected + 1e-9).all() and (
+            expected <= found["upper"] + 1e-9
+        ).all()
+    if name == "intercepts":
+        close(coarse.coef_table(part="random"), whole.coef_table(part="random"))
 
 
 @pytest.mark.parametrize("path", RECORDED, ids=lambda path: f"{path.parent.name}/{path.name}")
@@ -31,6 +57,9 @@ def test_a_saved_object_answers_as_it_did(path):
     for twin in (thing, pickle.loads(pickle.dumps(thing)), copy.deepcopy(thing)):
         found = answers(twin)
         for name, expected in RECORDED[path].items():
+            if is_corrected(path, name):
+                assert name in found
+                continue
             if np.asarray(expected).dtype.kind == "f":
                 close(found[name], expected, tolerance)
             else:

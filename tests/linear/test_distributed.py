@@ -14,7 +14,7 @@ from torch import distributed as dist
 
 import torchcpm
 from tests.support import LINKS, ROOT, censor, close, simulate
-from torchcpm.linear.distributed import build
+from torchcpm.linear.estimation import across_processes
 from torchcpm.linear.solver.distributed.collectives import Collectives
 
 X, Y = simulate(600)
@@ -85,7 +85,7 @@ def every_case_equals_one_process(rank, size, folder):
 
 def a_thinned_result_is_exact_at_its_levels(rank, size):
     X, y = simulate(30_000)
-    build.MOST_CUTPOINTS = 4096
+    across_processes.MOST_CUTPOINTS = 4096
     with pytest.warns(UserWarning, match="keeps A at"):
         fit = torchcpm.fit(X[rank::size], y[rank::size], distributed=True)
     whole, table = torchcpm.fit(X, y), fit.transformation()

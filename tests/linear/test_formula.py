@@ -53,7 +53,7 @@ def test_knots_are_harrells_and_are_remembered(data):
     fit = torchcpm.fit_formula("y ~ rcs(x, 4)", data)
     close(fit.beta, torchcpm.fit_formula(f"y ~ rcs(x, knots={knots})", data).beta)
     close(fit.mean(data[:1]), fit.mean(data)[:1])
-    fit._model.design.state.clear()
+    fit._model.parts.location.design.state.clear()
     with pytest.raises(ValueError, match="learnt is missing"):
         fit.mean(data)
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 
 import torchcpm
 from tests.support import close
-from torchcpm.linear.design.aliases import most_terms
+from torchcpm.linear.design.syntax import most_terms
 
 random = np.random.default_rng(0)
 DATA = pd.DataFrame(random.normal(size=(600, 30)), columns=[f"v{i}" for i in range(30)]).assign(

@@ -53,7 +53,7 @@ def test_transformation_and_probabilities(pair):
 @pytest.mark.filterwarnings("ignore:Some mass is known only")
 def test_means_and_their_contrasts(pair):
     fit, dense = pair
-    v, starts = dense.levels, fit._model.starts
+    v, starts = dense.levels, fit._model.baselines.starts
     starts = v if starts is None else starts.cpu()
     inside = ((v >= 1) & (v <= 5)).double()
     cases = {

@@ -10,7 +10,7 @@ import torchcpm
 from tests.support import close, simulate
 from torchcpm import Censored, plots
 from torchcpm.cli import main
-from torchcpm.linear.inference import quantiles
+from torchcpm.linear.inference.predictions import quantiles
 
 Q = np.linspace(0, 1, 101)
 ARM = np.repeat([0, 1], 500)

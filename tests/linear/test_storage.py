@@ -1,4 +1,5 @@
 import copy
+import inspect
 import io
 import json
 import pickle
@@ -12,6 +13,7 @@ import torch
 import torchcpm
 from tests.support import ROOT, censor, close, simulate
 from torchcpm.lightning import TabularCPM
+from torchcpm.linear import storage
 
 SAVED = ROOT / "tests" / "saved"
 
@@ -154,3 +156,11 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
     with pytest.raises(OSError, match="No space"):
         fit.save(path)
     assert path.read_bytes() == before and list(path.parent.iterdir()) == [path]
+
+
+def test_the_schema_names_every_field_and_keeps_its_saved_names():
+    for record in storage.SCHEMA.values():
+        arguments = set(inspect.signature(record.kind).parameters) - {"band", "smooth_band"}
+        assert arguments - {record.given} == set(record.attributes.values()), record.kind
+    pinned = json.loads((ROOT / "tests" / "saved" / "schema-4.json").read_text())
+    assert {name: list(storage.SCHEMA[name].attributes) for name in pinned} == pinned

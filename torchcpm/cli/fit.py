@@ -14,9 +14,8 @@ from torchcpm.io import columns as cols
 from torchcpm.io.reader.non_detects import with_limits
 from torchcpm.io.reader.reading import limit_columns
 from torchcpm.linear import Fit, fit_formula
-from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_formula, parse_terms, split_random
-from torchcpm.linear.inference.summary import parts_of
+from torchcpm.linear.design.syntax import names_in
 
 NOT_CONVERGED = 3
 _PASSED = (
@@ -135,7 +134,7 @@ def _as_json(fit: Fit) -> dict[str, Any]:
         "n": fit.n,
         "n_dropped": fit.n_dropped,
         "n_censored": fit.n_censored,
-        "levels": len(fit._model.levels),
+        "levels": len(fit._model.baselines.levels),
         "link": fit.link.name,
         "converged": fit.converged,
         "loglik": number(fit.loglik),
@@ -145,6 +144,6 @@ def _as_json(fit: Fit) -> dict[str, Any]:
                 {"name": name, **{key: number(value) for key, value in row.items()}}
                 for name, row in fit.coef_table(part=part).iterrows()
             ]
-            for part in parts_of(fit._model)
+            for part in (each.name for each in fit._model.parts)
         },
     }

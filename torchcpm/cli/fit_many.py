@@ -14,8 +14,8 @@ from torchcpm.io.reader.non_detects import stated_results, with_limits
 from torchcpm.io.reader.reading import limit_columns, read_table
 from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import fit_many
-from torchcpm.linear.design.aliases import names_in
 from torchcpm.linear.design.parsing import columns_read, parse_terms
+from torchcpm.linear.design.syntax import names_in
 
 _PASSED = ("link", "weights", "offset", "cluster", "robust", "device", "progress")
 

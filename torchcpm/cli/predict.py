@@ -26,6 +26,7 @@ from torchcpm.io.reader.options import is_tied
 from torchcpm.io.reader.source import content_of, unpacked
 from torchcpm.io.writer import require_destination, write_table
 from torchcpm.linear import Fit, load
+from torchcpm.linear.design.rows import texts_of
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
 from torchcpm.tabular.features import Features
@@ -148,21 +149,20 @@ def _linear_model(fit: Fit, options: argparse.Namespace) -> _Model:
     model = fit._model
     column = options.offset or model.sample.offset_column
     variables: dict[str, list[Any] | None] = {column: None} if column else {}
-    for design in model.designs:
-        variables |= design.variables
-    if model.strata is not None and model.strata.labels is not None:
-        labels = cols.as_labels(pd.Series(model.strata.labels, dtype=object))
-        variables[model.strata.column] = list(labels)
-    if options.random is not None and not model.groupings:
+    variables |= model.parts.variables
+    variables |= {name: texts_of(labels) for name, labels in model.baselines.variables.items()}
+    if options.random is not None and not model.parts.grouping_columns:
         raise ValueError(_NO_RANDOM)
     required = list(variables)
-    for each in model.groupings if options.random == "group" else ():
-        variables |= dict(zip(each.columns, each.labels, strict=True))
+    if options.random == "group":
+        variables |= {
+            name: texts_of(labels) for name, labels in model.parts.optional_columns.items()
+        }
     return _Model(partial(_from_fit, fit), variables, required, model.sample.reading)
 
 
 def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
-    levels = fit._model.levels
+    levels = fit._model.baselines.levels
     if options.mean and (fit.labels or levels.open_below or levels.open_above):
         raise ValueError(_NO_MEAN)
     shared = {"level": None if options.no_intervals else options.level, "offset": options.offset}
@@ -175,11 +175,7 @@ def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dic
         parts[f"above_{text}"] = fit.exceedance(table, _outcome_value(text, fit.labels), **shared)
     if options.mean:
         parts["mean"] = fit.mean(table, **shared)
-    flagged = (
-        any(fit.n_censored.values())
-        or fit._model.strata is not None
-        or fit._model.bin_means is not None
-    )
+    flagged = any(fit.n_censored.values()) or fit._model.features & {"strata", "truncation", "bins"}
     return {
         name if column == "estimate" else f"{name}_{column}": part[column].to_numpy()
         for name, part in parts.items()

@@ -1,4 +1,4 @@
-"""All that is known of 0.1.0's internal names, which its pickles and some programs hold."""
+"""The internal names of released versions, which their pickles and some programs hold."""
 
 import importlib
 import sys
@@ -25,15 +25,18 @@ MOVED = {
     "tables.cells": "io.reader.cells io.reader.numbers",
     "sklearn.members": "tabular.members",
     "sklearn.training": "tabular.training",
-    "linear.covariance": "linear.fitted.covariance linear.fitted.sandwich",
-    "linear.estimation": "linear.fitted.build linear.fitted.faults linear.fitted.options",
-    "linear.fitting": "linear.entry_points linear.refit",
-    "linear.model": "linear.fitted.model",
-    "linear.result": "linear.fit_result",
+    "linear.covariance": "linear.uncertainty.operators linear.uncertainty.sandwich",
+    "linear.entry_points": "linear.api",
+    "linear.fit_result": "linear.result",
+    "linear.fitted": "",
+    "linear.fitted.faults": "linear.estimation.cautions",
+    "linear.fitting": "linear.api linear.refit",
+    "linear.inference.report": "linear.inference.summary",
+    "linear.model": "linear.fitted_model",
     "linear.scaling": "linear.design.whitening",
     "linear.separation": "linear.solver.policy",
     "linear.solve": "linear.solver.maximise",
-    "linear.storage": "linear.saving",
+    "linear.saving": "linear.storage",
     **{f"linear.{name}": f"linear.solver.{name}" for name in _SOLVER.split()},
 }
 # Internal classes that pickles name. They open as inert stand-ins, which are read below.

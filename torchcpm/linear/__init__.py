@@ -1,11 +1,11 @@
 """The linear cumulative probability model, fitted exactly, with inference."""
 
-from torchcpm.linear.entry_points import fit, fit_formula, load
-from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.fitted.faults import ConvergenceWarning
+from torchcpm.linear.api import fit, fit_formula, load
+from torchcpm.linear.estimation.cautions import ConvergenceWarning
 from torchcpm.linear.many import ManyFits, fit_many
 from torchcpm.linear.pooling import pool
 from torchcpm.linear.refit import refit_head
+from torchcpm.linear.result import Fit
 
 __all__ = [
     "ConvergenceWarning",

@@ -1,13 +1,15 @@
 """Pool the fits to several imputed data sets, by Rubin's rules."""
 
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy.special import stdtr, stdtrit
 
-from torchcpm.linear.fit_result import Fit
+from torchcpm.inputs.messages import listed
 from torchcpm.linear.intervals import critical_value
+from torchcpm.linear.result import Fit
 from torchcpm.links import link_key
 
 
@@ -28,25 +30,19 @@ def pool(fits: Iterable[Fit], level: float = 0.95, part: str = "location") -> pd
         raise ValueError("fits must hold two or more Fits. Pass one for each imputed data set.")
     if part == "random":
         raise ValueError("Variances are too skewed for Rubin's rules. Pool another part.")
+    for number, fit in enumerate(fits):
+        _require_one_model(fit, fits[0], f"fits[{number}]")
     tables = [fit.coef_table(part=part) for fit in fits]
-    for number, (fit, table) in enumerate(zip(fits, tables, strict=True)):
-        if not fit.converged:
-            raise ValueError(
-                f"fits[{number}] did not converge. Remove the cause that it warned of."
-            )
-        if link_key(fit.link) != link_key(fits[0].link) or not table.index.equals(tables[0].index):
-            raise ValueError(
-                f"fits[{number}] has another link or other terms. Fit one model to all."
-            )
-        if _bases(fit) != _bases(fits[0]):
-            raise ValueError(
-                f"fits[{number}] has other knots, scaling or categories, so its coefficients mean "
-                "something else. Fix them in the formula, as in rcs(x, [20, 40, 60])."
-            )
+    if not all(table.index.equals(tables[0].index) for table in tables):
+        raise ValueError(
+            f"The fits have other terms or levels in their {part} part. Fit one model to all."
+        )
     estimates, errors = (pd.concat([t[k] for t in tables], axis=1) for k in ("estimate", "se"))
-    estimate, between = estimates.mean(axis=1), (1 + 1 / len(fits)) * estimates.var(axis=1)
+    estimate = estimates.mean(axis=1)
+    between = (1 + 1 / len(fits)) * estimates.var(axis=1)
     se = np.sqrt((errors**2).mean(axis=1) + between)
-    missing, complete = between / se**2, min(fit._model.df for fit in fits)
+    missing = between / se**2
+    complete = min(fit._model.df for fit in fits)
     df = (len(fits) - 1) / missing**2
     if complete < np.inf:
         # Barnard and Rubin's, which never exceeds that of one fit.
@@ -58,7 +54,40 @@ def pool(fits: Iterable[Fit], level: float = 0.95, part: str = "location") -> pd
     return pd.DataFrame({**columns, **ends, "missing": missing})
 
 
-def _bases(fit: Fit) -> str:
+def _require_one_model(fit: Fit, first: Fit, name: str) -> None:
+    """Pooling averages coefficients, so they must mean the same in every fit."""
+
+    def form(fit: Fit) -> tuple[Any, ...]:
+        model = fit._model
+        kinds = [part.name for part in model.parts], model.parts.grouping_columns
+        return link_key(fit.link), fit.names, kinds, model.baselines.column
+
+    if not fit.converged:
+        raise ValueError(f"{name} did not converge. Remove the cause that it warned of.")
+    if form(fit) != form(first):
+        raise ValueError(
+            f"{name} has another link, other terms or other strata. Fit one model to all."
+        )
+    if _learnt(fit) != _learnt(first):
+        raise ValueError(
+            f"{name} has other knots, scaling or categories, so its coefficients mean something "
+            "else. Fix them in the formula, as in rcs(x, [20, 40, 60])."
+        )
+    own, firsts = fit.labels or [], first.labels or []
+    shared = [[label for label in a if label in b] for a, b in ((own, firsts), (firsts, own))]
+    if shared[0] != shared[1] or (len(shared[0]) < 2 and (own or firsts)):
+        raise ValueError(
+            f"{name} has the outcome's categories as {listed(own) or 'numbers'}, but fits[0] as "
+            f"{listed(firsts) or 'numbers'}. A sign depends on their order, so give all the same."
+        )
+
+
+def _learnt(fit: Fit) -> str:
     """What the formula's transforms learnt from the data."""
-    learnt = [(getattr(d, "state", {}), getattr(d, "categories", {})) for d in fit._model.designs]
-    return repr([({k: v for k, v in state.items() if k not in c}, c) for state, c in learnt])
+    designs = fit._model.parts.designs
+    return repr(
+        [
+            ({k: v for k, v in d.state.items() if k not in d.categories}, d.categories)
+            for d in designs
+        ]
+    )

@@ -19,7 +19,7 @@ from torchcpm.heads import CPMHead
 from torchcpm.inputs.arrays import as_finite_vector, as_tensor, as_vector, require_length
 from torchcpm.inputs.messages import warn
 from torchcpm.io.columns import is_table, shared_index
-from torchcpm.linear.entry_points import fit
+from torchcpm.linear.api import fit
 from torchcpm.links import Link
 from torchcpm.outcomes import Censored, Outcome, as_outcome_rows, ends
 

@@ -13,7 +13,7 @@ from torch.nn.functional import binary_cross_entropy_with_logits
 from torchcpm.heads import CPMHead
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.linear import Fit, fit
-from torchcpm.linear.entry_points import choose_device
+from torchcpm.linear.api import choose_device
 from torchcpm.linear.solver.derivatives import all_derivatives
 from torchcpm.links import Link
 from torchcpm.outcomes import as_bounds
@@ -157,9 +157,11 @@ def _information(first: Fit) -> Tensor:
     model = first._model
     if not first.converged:
         return torch.ones_like(model.problem.Z[0])
-    derivatives = all_derivatives(model.problem, model.solution.point)[0]
+    derivatives = all_derivatives(model.problem, model.maximum.solution.point)[0]
     seen = (derivatives.excess_low + derivatives.excess_high).clamp(min=0)
-    eta = _standardised(model.problem.eta(model.gamma)[:, None], torch.ones_like(seen)).T.tanh()
+    eta = _standardised(
+        model.problem.eta(model.maximum.gamma)[:, None], torch.ones_like(seen)
+    ).T.tanh()
     basis = torch.cat([eta**0, eta, eta**2, eta**3, model.problem.Z[:-1].clamp(-3, 3)]).nan_to_num()
     seen, smooth = seen / seen.mean(), torch.ones_like(seen)
     for _ in range(10):

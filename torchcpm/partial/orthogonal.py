@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcpm.inputs.messages import warn
 from torchcpm.linear import ConvergenceWarning, Fit
+from torchcpm.linear.parts.part import FixedPart
 
 # The exact robust fit to some columns, with an offset.
 Exact = Callable[[Tensor, Tensor], Fit]
@@ -39,8 +40,8 @@ def solve_orthogonal(
         if not inverse.isfinite().all():
             break
         if (left.beta.abs() < _SETTLED * left.se).all():
-            # This last fit is the one that may warn, as of too few clusters.
-            return beta, inverse @ exact(residual, X @ beta + g).cov @ inverse.T
+            _warn_of_few_units(left, X)
+            return beta, inverse @ left.cov @ inverse.T
         beta = beta + inverse @ left.beta
     warn(
         "No finite beta fits, so there are no standard errors. Look for a value of x that orders "
@@ -48,6 +49,22 @@ def solve_orthogonal(
         ConvergenceWarning,
     )
     return beta, beta.new_full((len(beta), len(beta)), torch.nan)
+
+
+def _warn_of_few_units(fit: Fit, X: Tensor) -> None:
+    """The fit was of residuals, but its cautions are put in terms of x itself."""
+    model = fit._model
+
+    def describe(part: FixedPart, column: int, row: int) -> str:
+        return f"{part.design.names[column]} = {float(X[model.sample.order[row], column]):.6g}"
+
+    rows = model.fitted_rows._replace(
+        describe=describe,
+        rare_remedy="Merge rare categories, or tame outliers.",
+        cluster_remedy="Compare with fit_formula, splines for z and jackknife=True.",
+    )
+    for caution in model.uncertainty.cautions(rows):
+        warn(caution)
 
 
 def quietly(function: Callable[..., Fit], *arguments: Any) -> Fit:

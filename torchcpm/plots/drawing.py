@@ -39,7 +39,7 @@ def between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
 
 
 def outcome_name(fit: Fit) -> str:
-    design = fit._model.design
+    design = fit._model.parts.location.design
     outcome = design.formula.outcome[0] if isinstance(design, FormulaDesign) else "Y"
     if "Censored" not in outcome:
         return plain(outcome)

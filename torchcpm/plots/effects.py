@@ -6,14 +6,12 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import torch
 from matplotlib.axes import Axes
+from torch import Tensor
 
-from torchcpm.inputs.arrays import as_tensor
 from torchcpm.linear import Fit
-from torchcpm.linear.inference import queries, typical
-from torchcpm.linear.inference.answers import Columns, by_stratum
-from torchcpm.linear.inference.curves import Curves
+from torchcpm.linear.inference import typical_values
+from torchcpm.linear.inference.new_rows import read_rows
 from torchcpm.linear.intervals import meaning_of
 from torchcpm.plots.drawing import axes, outcome_name, plain, shade
 
@@ -29,6 +27,7 @@ def effect(
     level: float = 0.95,
     ax: Axes | None = None,
     method: str | None = None,
+    offset: float | None = None,
 ) -> Axes:
     """A summary of the outcome against one predictor, with the others at medians or modes.
 
@@ -41,6 +40,7 @@ def effect(
             ``{"age": [30, 60]}`` gives the values.
         values: The predictor's values (m,); by default, its whole range.
         method: For a median or quantile, as in :meth:`Fit.quantile`.
+        offset: Where to hold a fit's offset; by default, at its median. The title says which.
 
     Example:
         >>> from torchcpm import plots
@@ -64,15 +64,18 @@ def effect(
     if of in ("quantile", "exceedance") and at is None:
         raise ValueError(f"of={of!r} needs at=: the quantile's q, or the y to be exceeded.")
     ax, model = axes(ax), fit._model
-    grid = typical.observed_range(model, predictor, 100) if values is None else values
+    values = values.tolist() if isinstance(values, Tensor) else values
+    grid = typical_values.observed_range(model, predictor, 100) if values is None else values
     categorical = isinstance(grid, list) if values is None else isinstance(grid[0], str)
     groups: Sequence[Any] = [None]
     if isinstance(by, Mapping):
         if len(by) != 1:
             raise ValueError("by must name one predictor, as in {'age': [30, 60]}.")
         ((by, groups),) = by.items()
-    elif by is not None:
-        groups = typical.few_values(model, by)
+    if by == predictor:
+        raise ValueError(f"by is {by!r}, which is already on the axis. Name another predictor.")
+    if isinstance(by, str) and groups[0] is None:
+        groups = typical_values.few_values(model, by)
     predict = (
         partial(_shift, fit)
         if of == "linear"
@@ -82,11 +85,21 @@ def effect(
         if of not in ("median", "quantile"):
             raise ValueError(f"method={method!r} is for quantiles. Leave it out for {of!r}.")
         predict = partial(predict, method=method)
+    # An offset that is itself drawn, or is a predictor too, follows its column.
+    follows = model.sample.offset_column in (predictor, by or predictor, *model.parts.variables)
+    held = (
+        None if follows and offset is None else model.typical_offset if offset is None else offset
+    )
+    if held is not None and model.problem.offset is not None and of != "linear":
+        ax.set_title(
+            f"{plain(model.sample.offset_column or 'Offset')} = {held:.4g}", fontsize="medium"
+        )
+    every = fit.typical_rows(**({} if by is None else {by: groups}), **{predictor: grid})
     lines = []
-    for number, group in enumerate(groups):
-        rows = fit.typical_rows(**{predictor: grid}, **({} if by is None else {by: group}))
-        known = rows[np.all([part.design.estimable(rows) for part in model.parts.values()], 0)]
-        table = predict(known, *([] if at is None else [at]), level=level, offset=0)
+    for number in range(len(groups)):
+        rows = every[number * len(grid) :][: len(grid)]
+        known = rows[np.all([design.estimable(rows) for design in model.parts.designs], 0)]
+        table = predict(known, *([] if at is None else [at]), level=level, offset=held)
         table = _drawable(fit, known, table, ax if of in ("median", "quantile") else None)
         table = table.set_axis(known.index).reindex(rows.index)
         if categorical:
@@ -111,7 +124,7 @@ def effect(
     return ax
 
 
-def _shift(fit: Fit, rows: pd.DataFrame, *, level: float, offset: float) -> pd.DataFrame:
+def _shift(fit: Fit, rows: pd.DataFrame, *, level: float, offset: float | None) -> pd.DataFrame:
     return fit.contrast(rows, fit.typical_rows(), level=level, offsets=(offset, offset))
 
 
@@ -127,16 +140,14 @@ def _drawable(
     drawn = drawn.astype(float)
     if outcome_axes is None:
         return drawn
-    estimates = as_tensor(drawn["estimate"], "estimate").to(fit.beta.device)
-
-    def ends(curves: Curves) -> Columns:
-        levels = curves.levels
-        known = [levels.open_below, levels.open_above]
-        limits = levels.values[[0, -1]].double().where(estimates.new_tensor(known) > 0, torch.nan)
-        return {"limits": limits.expand(len(curves), 2)}
-
-    low, high = by_stratum(fit._model, queries.settings(fit._model, rows, 0), ends, False)[
-        "limits"
-    ].T
-    unknown = table["censored"] & ((estimates <= low) | (estimates >= high)).cpu().numpy()
-    return drawn.assign(estimate=drawn["estimate"].mask(unknown))
+    # A quantile in a censored end is only a bound.
+    model, in_end = fit._model, np.zeros(len(rows), dtype=bool)
+    for stratum, place in read_rows(model, rows, 0).by_stratum():
+        levels = model.baselines[stratum].levels
+        own = place if isinstance(place, slice) else place.cpu().numpy()
+        least, greatest = levels.values[[0, -1]].tolist()
+        estimates = drawn["estimate"].to_numpy()[own]
+        in_end[own] = (levels.open_below & (estimates <= least)) | (
+            levels.open_above & (estimates >= greatest)
+        )
+    return drawn.assign(estimate=drawn["estimate"].mask(table["censored"] & in_end))

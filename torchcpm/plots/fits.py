@@ -1,21 +1,24 @@
 """Pictures of a linear fit."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from matplotlib.axes import Axes
-from torch import Tensor
 
 from torchcpm.linear import Fit
-from torchcpm.linear.inference import diagnostics, queries
-from torchcpm.linear.inference.probabilities import at_origin
+from torchcpm.linear.baselines import Baseline
+from torchcpm.linear.inference.checks import diagnostics
+from torchcpm.linear.inference.predictions.probabilities import BinWarning
 from torchcpm.plots.drawing import axes, between, outcome_name, plain, shade, shade_steps
 
 _MOST_POINTS = 2000
 _MOST_CURVES = 10
+_POINTS_A_BIN = 32
 
 
 def transformation(
@@ -38,24 +41,22 @@ def transformation(
         >>> plots.transformation(fit, simultaneous=False).get_ylabel()
         'A(mercury)'
     """
-    ax, several = axes(ax), fit._model.strata_labels is not None
+    ax, several = axes(ax), fit._model.baselines.column is not None
     lines, strata = [], _strata_drawn(fit, stratum)
-    for label, levels in strata:
-        y, x = _outcome_grid(fit, levels)
-        table = fit.transformation(y, level, stratum=label, centred=centred)
+    for baseline in strata:
+        y, x = _outcome_grid(fit, [baseline])
+        curve = partial(fit.transformation, y, level, stratum=baseline.label, centred=centred)
+        table = _within_bins(curve)
         lines += ax.step(x, table["estimate"], where="post", label="estimate")
         bands = {"pointwise": (table, 0.3)}
         if simultaneous:
-            bands["simultaneous"] = (
-                fit.transformation(y, level, True, stratum=label, centred=centred),
-                0.15,
-            )
+            bands["simultaneous"] = _within_bins(curve, True), 0.15
         for name, (band, alpha) in bands.items():
             shade_steps(ax, x, band, lines[-1], alpha, label=f"{100 * level:g}% {name}")
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"A({outcome_name(fit)})")
     title = "At the predictors' means" if centred and fit.names else None
-    ax.legend(*([lines, [plain(label) for label, _ in strata]] if several else []), title=title)
+    ax.legend(*([lines, [plain(each.label) for each in strata]] if several else []), title=title)
     return ax
 
 
@@ -71,15 +72,16 @@ def varying_effect(
         'Effect of age on exceeding y'
     """
     ax, lines, strata = axes(ax), [], _strata_drawn(fit, stratum)
-    for label, levels in strata:
-        table, x = fit.varying_effect(name, level, stratum=label), levels[:-1].cpu().numpy()
+    for baseline in strata:
+        table = fit.varying_effect(name, level, stratum=baseline.label)
+        x = baseline.levels.values[:-1].cpu().numpy()
         lines += ax.plot(x, table["estimate"], "o-" if len(x) <= 30 else "-", markersize=4)
         shade(ax, x, table, lines[-1], 0.2)
     ax.axhline(0, color="0.3", linestyle="--", linewidth=1)
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"Effect of {plain(name)} on exceeding y")
-    if fit._model.strata_labels is not None:
-        ax.legend(lines, [plain(label) for label, _ in strata])
+    if fit._model.baselines.column is not None:
+        ax.legend(lines, [plain(each.label) for each in strata])
     return ax
 
 
@@ -132,8 +134,8 @@ def _curves(
     labels: Sequence[Any] | None,
     ax: Axes,
 ) -> Axes:
-    y, x = _outcome_grid(fit, fit._model.levels.values.unique())
-    table = curve(y)
+    y, x = _outcome_grid(fit, fit._model.baselines.each())
+    table = _within_bins(curve, y)
     lines, names = [], []
     for start in range(0, len(table), len(x)):
         part = table.iloc[start : start + len(x)]
@@ -160,8 +162,7 @@ def residual_qq(fit: Fit, seed: int = 0, ax: Axes | None = None) -> Axes:
     ax, model = axes(ax), fit._model
     below, above = (part.cpu().numpy() for part in diagnostics.cell_probabilities(model))
     residuals = 2 * between(below, 1 - above, seed) - 1
-    weights = model.problem.weights
-    counts = np.ones(fit.n) if weights is None else model.sample.unsorted(weights).cpu().numpy()
+    counts = model.sample.unsorted(model.problem.row_weights).cpu().numpy()
     order = residuals.argsort()
     expected = 2 * (counts[order].cumsum() - counts[order] / 2) / counts.sum() - 1
     shown = _thinned(fit.n)
@@ -176,15 +177,29 @@ def _thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
 
 
-def _outcome_grid(fit: Fit, levels: Tensor) -> tuple[np.ndarray, np.ndarray]:
-    """Levels as ``fit`` takes them, and where they go on the axis."""
-    values = levels[_thinned(len(levels))]
-    return queries.shown(fit._model, values), values.cpu().numpy()
+def _outcome_grid(fit: Fit, baselines: list[Baseline]) -> tuple[np.ndarray, np.ndarray]:
+    """The levels and some points inside bins: as ``fit`` takes them, and for the axis."""
+    points = [each.levels.values for each in baselines]
+    if fit.labels is None:
+        for bins in filter(None, (each.bins for each in baselines)):
+            shares = torch.linspace(
+                0, 1, _POINTS_A_BIN + 1, dtype=torch.float64, device=bins.means.device
+            )
+            cells = torch.arange(len(bins.means), device=shares.device)[:, None]
+            points += [bins.value_at(cells, shares.clamp(min=1e-4)).flatten()]
+    values = torch.cat(points).unique()
+    values = values[_thinned(len(values))]
+    return fit._model.baselines.shown(values), values.cpu().numpy()
 
 
-def _strata_drawn(fit: Fit, stratum: Any) -> list[tuple[Any, Tensor]]:
-    """Each stratum's label and levels."""
-    strata = [(label, curves.levels.values) for label, curves in at_origin(fit._model, stratum)]
+def _within_bins(question: Callable[..., pd.DataFrame], *arguments: Any) -> pd.DataFrame:
+    """The picture's band covers each bin, which says what the warning would."""
+    with warnings.catch_warnings(action="ignore", category=BinWarning):
+        return question(*arguments)
+
+
+def _strata_drawn(fit: Fit, stratum: Any) -> list[Baseline]:
+    strata = fit._model.baselines.chosen(stratum)
     if len(strata) > _MOST_CURVES:
         raise ValueError(f"{len(strata):,} strata are too many to draw. Name some with stratum=.")
     return strata

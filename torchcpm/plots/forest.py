@@ -7,11 +7,12 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import LogLocator, NullFormatter
 
 from torchcpm.linear import Fit
+from torchcpm.partial import PartiallyLinearFit
 from torchcpm.plots.drawing import axes, plain
 
 
 def forest(
-    fit: Fit,
+    fit: Fit | PartiallyLinearFit,
     ranges: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -19,22 +20,31 @@ def forest(
 ) -> Axes:
     """The table of :meth:`Fit.effects`, which takes the same arguments.
 
+    A partially linear fit has a line for one unit of each column, and takes no ``ranges`` or
+    ``at``.
+
     Example:
         >>> from torchcpm import plots
         >>> plots.forest(fit).get_xlabel()
         'Odds ratio, with its 95% interval'
     """
-    table = fit.effects(ranges, at, level)
+    if isinstance(fit, Fit):
+        table = fit.effects(ranges, at, level)
+        labels = [
+            f"{name}: {_text(to)} vs {_text(start)}" + (f"\nat {held}" if held else "")
+            for name, start, to, held in table[["from", "to", "held"]].itertuples()
+        ]
+    elif isinstance(fit, PartiallyLinearFit) and not (ranges or at):
+        table = fit.effects(level)
+        labels = list(table.index)
+    else:
+        raise ValueError("forest draws a Fit, or a PartiallyLinearFit without ranges= or at=.")
     if table.empty:
         raise ValueError("The fit has no effect that one ratio describes. Use plots.effect.")
     ax, places, measure = axes(ax), range(len(table)), table["measure"].iloc[0]
     ax.hlines(places, table["lower"], table["upper"])
     ax.plot(table["estimate"], places, "s")
     ax.axvline(int(measure != "shift"), color="0.3", linestyle="--", linewidth=1)
-    labels = [
-        f"{name}: {_text(to)} vs {_text(start)}" + (f"\nat {held}" if held else "")
-        for name, start, to, held in table[["from", "to", "held"]].itertuples()
-    ]
     ax.set_yticks(places, map(plain, labels))
     ax.set_ylim(len(table) - 0.5, -0.5)
     if measure != "shift":

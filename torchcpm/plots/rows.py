@@ -10,10 +10,14 @@ from matplotlib.axes import Axes
 
 from torchcpm.inputs.arrays import require_length
 from torchcpm.inputs.messages import listed
+from torchcpm.io.columns import as_labels, holds_numbers
 from torchcpm.linear import Fit
 from torchcpm.plots.drawing import axes, plain
 
-_MOST_LEVELS, _MOST_POINTS, _BINS = 20, 5000, 20
+_MOST_LEVELS = 20
+_MOST_CATEGORIES = 50
+_MOST_POINTS = 5000
+_BINS = 20
 
 
 def probabilities(
@@ -31,7 +35,7 @@ def probabilities(
     levels = table["y"].drop_duplicates()
     if len(levels) > _MOST_LEVELS:
         raise ValueError(f"{len(levels):,} levels are too many to stack. Use plots.cdf.")
-    if fit._model.strata_labels is not None and fit.labels is None:
+    if fit._model.baselines.column is not None and fit.labels is None:
         levels = levels.sort_values()
     # Rows may share a label, so a new one starts wherever the levels start again.
     rank = table["y"].map({level: i for i, level in enumerate(levels)})
@@ -55,7 +59,8 @@ def probabilities(
 def residuals(fit: Fit, against: Any = None, ax: Axes | None = None) -> Axes:
     """Probability-scale residuals, with their mean and two errors in each twentieth of the rows.
 
-    A trend shows a missing term. The errors treat the rows as independent.
+    Against categories, each has its own mean. A trend shows a missing term. The errors treat the
+    rows as independent.
 
     Args:
         against: A predictor's or a column's name, or a Series of any variable, labelled as the
@@ -66,12 +71,23 @@ def residuals(fit: Fit, against: Any = None, ax: Axes | None = None) -> Axes:
         >>> plots.residuals(fit, data["age"]).get_xlabel()
         'age'
     """
-    x, residual, model = _against(fit, against), fit.residuals(), fit._model
-    weights = np.ones(fit.n)
-    if model.problem.weights is not None:
-        weights = model.sample.unsorted(model.problem.weights).cpu().numpy()
-    rows = pd.DataFrame({"x": x.to_numpy(float), "r": residual.to_numpy(), "w": weights}).dropna()
-    few = rows["x"].nunique() <= _BINS
+    x, model = _against(fit, against), fit._model
+    categories = None
+    if not holds_numbers(x):
+        if x.nunique() > _MOST_CATEGORIES:
+            raise ValueError(f"against has {x.nunique():,} categories, which are too many to draw.")
+        codes, categories = pd.factorize(
+            x if isinstance(x.dtype, pd.CategoricalDtype) else as_labels(x), sort=True
+        )
+        x = pd.Series(codes, name=x.name).where(codes >= 0)
+    weights = model.sample.unsorted(model.problem.row_weights).cpu().numpy()
+    columns = {
+        "x": x.to_numpy(float, na_value=np.nan),
+        "r": fit.residuals().to_numpy(),
+        "w": weights,
+    }
+    rows = pd.DataFrame(columns).dropna()
+    few = categories is not None or rows["x"].nunique() <= _BINS
     bins = (
         rows["x"] if few else (rows["x"].rank() * min(_BINS, len(rows) / 10) / (len(rows) + 1)) // 1
     )
@@ -79,8 +95,13 @@ def residuals(fit: Fit, against: Any = None, ax: Axes | None = None) -> Axes:
     means = rows[["x", "r"]].mul(share, axis=0).groupby(bins).sum()
     errors = np.sqrt((share**2).groupby(bins).sum() * np.average(rows["r"] ** 2, weights=rows["w"]))
     ax, shown = axes(ax), rows.sample(min(len(rows), _MOST_POINTS), random_state=0)
-    ax.plot(shown["x"], shown["r"], ".", markersize=3, color="0.6", alpha=0.5)
-    ax.errorbar(means["x"], means["r"], 2 * errors, fmt="o-", markersize=4)
+    jitter = np.random.default_rng(0).uniform(-0.25, 0.25, len(shown)) * (categories is not None)
+    ax.plot(shown["x"] + jitter, shown["r"], ".", markersize=3, color="0.6", alpha=0.5)
+    ax.errorbar(
+        means["x"], means["r"], 2 * errors, fmt="o-" if categories is None else "o", markersize=4
+    )
+    if categories is not None:
+        ax.set_xticks(range(len(categories)), map(plain, categories), rotation=30, ha="right")
     ax.axhline(0, color="0.3", linestyle="--", linewidth=1)
     ax.set(xlabel=plain(x.name or "x"), ylabel="Probability-scale residual")
     return ax
@@ -97,8 +118,8 @@ def _against(fit: Fit, against: Any) -> pd.Series:
             raise ValueError(f"against: use one of {listed(fit.names)}, or pass data[{against!r}].")
         return fit.design_matrix()[against]
     index = fit._model.sample.index
-    if not (isinstance(against, pd.Series) and pd.api.types.is_numeric_dtype(against)):
-        raise ValueError("against must be a name or a Series of numbers, such as data['age'].")
+    if not isinstance(against, pd.Series):
+        raise ValueError("against must be a name or a Series, such as data['age'].")
     if against.index.equals(index):
         return against
     if not (against.index.is_unique and index.isin(against.index).all()):

@@ -5,7 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 
 from torchcpm.linear import Fit
-from torchcpm.linear.inference import validation
+from torchcpm.linear.inference.checks import validation
 from torchcpm.plots.drawing import axes, outcome_name, plain
 
 
@@ -25,7 +25,8 @@ def calibration(
         >>> plots.calibration(fit, 1.0, 2).get_xlabel()
         'Predicted P(mercury > 1)'
     """
-    table, ax = validation.calibration(fit._model, replicates, at, seed, progress), axes(ax)
+    table = validation.calibration(fit._model, at, validation.Bootstrap(replicates, seed, progress))
+    ax = axes(ax)
     ax.plot(table["predicted"], table["apparent"], ":", label="apparent")
     ax.plot(table["predicted"], table["corrected"], label="corrected for optimism")
     limits = table.min(axis=None), table.max(axis=None)

@@ -10,7 +10,6 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from torchcpm.io import columns as cols
-from torchcpm.linear.design.aliases import with_names
 from torchcpm.linear.design.rcs import MAX_BASIS, rcs
 from torchcpm.linear.design.rows import as_integers
 from torchcpm.linear.design.syntax import (
@@ -20,6 +19,7 @@ from torchcpm.linear.design.syntax import (
     largest_basis,
     variable_for,
     variables_in,
+    with_names,
 )
 from torchcpm.outcomes import Censored
 

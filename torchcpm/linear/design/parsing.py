@@ -10,17 +10,19 @@ from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor
 from formulaic.transforms import TRANSFORMS
 
-from torchcpm.linear.design.aliases import (
+from torchcpm.linear.design.syntax import (
     alias,
     bracket_depths,
+    is_python,
     most_terms,
     split_outside,
     summands,
+    variables_in,
     with_aliases,
     with_names,
     without_quoted,
+    writes_power_as_caret,
 )
-from torchcpm.linear.design.syntax import is_python, variables_in, writes_power_as_caret
 
 MAX_PRODUCTS = 200_000
 _EXAMPLE = "Add it as a term of its own, such as y ~ x + (1 | id) or y ~ x + (1 + visit | id)."

@@ -30,9 +30,8 @@ from torchcpm.outcomes import (
     outcome_labels,
 )
 
-# The arguments that hold one value a row, and those among them that must be numbers.
+# The two sides of truncation=, and the other arguments with a number for each row.
 LIMITS = ("truncation[0]", "truncation[1]")
-ROW_ARGUMENTS = ("weights", "offset", "cluster", "strata")
 NUMERIC_ARGUMENTS = ("weights", "offset")
 
 
@@ -59,9 +58,9 @@ class Rows:
 
 
 def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:
-    """Those of an entry point's arguments that hold one value a row."""
-    given, truncation = {name: arguments[name] for name in ROW_ARGUMENTS}, arguments["truncation"]
-    given["groups"] = arguments.get("groups")
+    """Those that were given, with ``truncation`` as its two limits."""
+    given = dict(arguments)
+    truncation = given.pop("truncation", None)
     if truncation is not None:
         if not isinstance(truncation, list | tuple) or len(truncation) != 2:
             raise ValueError(

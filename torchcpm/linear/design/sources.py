@@ -26,8 +26,6 @@ from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assembl
 from torchcpm.outcomes import as_outcome_rows
 
 Design = ColumnDesign | FormulaDesign
-# The arguments that give further predictors: terms with a formula, and otherwise arrays.
-PREDICTOR_ARGUMENTS = ("nominal", "scale")
 
 
 class Predictors(NamedTuple):
@@ -55,7 +53,7 @@ class Source(NamedTuple):
 def from_arrays(
     arrays: Mapping[str, Any], y: Any, given: Mapping[str, Any], device: torch.device
 ) -> Source:
-    """``arrays`` has ``X``, and any further predictors."""
+    """``arrays`` has ``X``, and the other parts' predictors."""
     n, predictors = len(as_outcome_rows(y)), {}
     for name, values in arrays.items():
         design, matrix = ColumnDesign.learn(values, n, device, name)
@@ -74,7 +72,7 @@ def from_arrays(
 
 def from_table(
     formula: str,
-    further: Mapping[str, Any],
+    other_parts: Mapping[str, Any],
     data: Any,
     given: Mapping[str, Any],
     context: Mapping[str, Any],
@@ -86,21 +84,15 @@ def from_table(
     given = {name: value for name, value in given.items() if name not in constants}
     named = [value for value in given.values() if isinstance(value, str)]
     columns = [c for c in data.columns if isinstance(c, str) and c not in named]
-    parsed = {name: parse_terms(text, name, columns) for name, text in further.items()}
+    parsed = {name: parse_terms(text, name, columns) for name, text in other_parts.items()}
     taken = columns_read(parsed["nominal"].factors, columns, ()) if "nominal" in parsed else []
     fixed, terms = split_random(formula, columns)
     grouping = [name for term in terms for name in term.grouping]
     location = parse_formula(fixed, columns, [*taken, *grouping])._replace(text=formula)
     parsed = {"location": location, **parsed}
-    outcome, factors = (
-        parsed["location"].outcome,
-        [
-            f
-            for each in (*parsed.values(), *(t.slopes for t in terms))
-            if each
-            for f in each.factors
-        ],
-    )
+    outcome = location.outcome
+    formulas = [*parsed.values(), *(term.slopes for term in terms if term.slopes)]
+    factors = [factor for each in formulas for factor in each.factors]
     needed = list(
         dict.fromkeys([*columns_read([outcome, *factors], data.columns, functions), *grouping])
     )

@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Mapping
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -13,20 +14,23 @@ from tqdm.auto import tqdm
 from torchcpm.backend import spans
 from torchcpm.inputs.arrays import require_length
 from torchcpm.inputs.foreign import as_pandas
-from torchcpm.inputs.messages import listed, warn
+from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.io import columns as cols
+from torchcpm.linear.api import choose_device
+from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.parsing import parse_terms, split_random
 from torchcpm.linear.design.sources import Source, from_arrays, from_table
 from torchcpm.linear.design.whitening import DependentColumnsError
-from torchcpm.linear.entry_points import choose_device, fit
-from torchcpm.linear.fitted.faults import FEW_CLUSTERS, ConvergenceWarning
-from torchcpm.linear.fitted.parts import Part
-from torchcpm.linear.fitted.predictors import scaled
-from torchcpm.linear.inference.hypotheses import term_columns
+from torchcpm.linear.estimation.assembly import Options, estimate
+from torchcpm.linear.estimation.cautions import ConvergenceWarning, cautions_of, separating_columns
+from torchcpm.linear.fitted_model import Model
+from torchcpm.linear.inference.checks.hypotheses import term_columns
 from torchcpm.linear.many.outcomes import Outcomes
 from torchcpm.linear.many.result import ManyFits
+from torchcpm.linear.parts.location_scale import Location, whitened_design
 from torchcpm.linear.solver.batch import (
     Batch,
+    BatchCells,
     as_points,
     batch_size,
     find_cells,
@@ -34,7 +38,9 @@ from torchcpm.linear.solver.batch import (
     map_points,
     solve_batch,
 )
-from torchcpm.linear.solver.problem import Point
+from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.uncertainty.kinds import FEW_CLUSTERS, are_thin
+from torchcpm.linear.uncertainty.sandwich import Units
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_tolerance
 
@@ -99,11 +105,17 @@ def fit_many(
             f"{listed(failed.index, 5)}. The result's status says why.",
             ConvergenceWarning,
         )
-    if (
-        source.rows.clusters is not None
-        and (count := int(source.rows.clusters.max()) + 1) < FEW_CLUSTERS
-    ):
-        warn(f"cluster: {count} clusters are too few, so the errors will be too small.")
+    if fits.units.clusters is not None and fits.units.size < FEW_CLUSTERS:
+        warn(f"cluster: {fits.units.size} clusters are too few, so the errors will be too small.")
+    elif (thin := fits.thin & fits.loglik.isfinite()[:, None]).any():
+        names = listed(fits.part.names[i] for i in thin.any(0).nonzero()[:, 0].tolist())
+        affected = [outcomes.names[i] for i in thin.any(1).nonzero()[:, 0].tolist()]
+        warn(
+            f"Too few {'rows' if fits.units.clusters is None else 'clusters'} inform {names}, in "
+            f"{counted(len(affected), 'outcome')} ({listed(affected, 3)}). Those robust errors "
+            "will be too small, and their tests too liberal. Merge rare categories, tame "
+            "outliers, or rely on model-based errors."
+        )
     estimates = fits.beta, fits.cov, fits.loglik, fits.n
     return ManyFits(
         fits.part.names, term_columns(fits.part), status, estimates, source.rows.dropped
@@ -127,7 +139,9 @@ def _read(
         outcomes = Outcomes.read(Y)
         if X is not None and np.ndim(X) and not isinstance(X, Mapping):
             require_length(len(outcomes.low), "Y", len(X))
-        return outcomes, from_arrays({"X": X}, torch.arange(len(outcomes.low)), given, device)
+        return outcomes, from_arrays(
+            {"X": X}, torch.arange(len(outcomes.low), device=device), given, device
+        )
     data = cols.as_frame(data, "data")
     if isinstance(Y, list | tuple | pd.Index) and all(isinstance(name, str) for name in Y):
         cols.require_columns(data, Y, "data")
@@ -154,37 +168,34 @@ class _Fitter:
         tolerance: float,
         robust: bool,
     ) -> None:
-        design, self.X, scaling = scaled(source, "location", False)
+        design, self.X, scaling = whitened_design(source, "location", False)
         if not design.names:
             raise ValueError("X has no columns. Pass the predictors whose effects you want.")
-        self.part, self.rows, self.outcomes = Part.plain(design, scaling), source.rows, outcomes
-        self.Z, self.link, self.tolerance = (
-            scaling.apply(self.X.double()).T.contiguous(),
-            link,
-            tolerance,
-        )
-        self.robust, self.bounds = (
-            robust or source.rows.clusters is not None,
-            outcomes.bounds(bounds).to(self.Z.device),
-        )
-        self.cautions: dict[int, str] = {}
+        self.part = Location.on_all_columns(0, design, scaling)
+        self.Z = scaling.apply(self.X.double()).T.contiguous()
+        self.rows = source.rows
+        self.units = Units.of(len(self.X), source.rows.clusters)
+        self.outcomes = outcomes
+        self.bounds = outcomes.bounds(bounds).to(self.Z.device)
+        self.link = link
+        self.tolerance = tolerance
+        self.robust = robust or source.rows.clusters is not None
         m, p = len(outcomes.names), len(self.Z)
-        self.beta, self.cov, self.loglik = (
-            self.Z.new_full(s, torch.nan) for s in ((m, p), (m, p, p), (m,))
-        )
-        self.n, self.status = (
-            torch.zeros_like(self.loglik, dtype=torch.int64),
-            np.full(m, "ok", object),
-        )
+        self.beta = self.Z.new_full((m, p), torch.nan)
+        self.cov = self.Z.new_full((m, p, p), torch.nan)
+        self.loglik = self.Z.new_full((m,), torch.nan)
+        self.n = torch.zeros_like(self.loglik, dtype=torch.int64)
+        self.status = np.full(m, "ok", object)
+        self.thin = torch.zeros_like(self.beta, dtype=torch.bool)
+        self.cautions: dict[int, str] = {}
 
     def together(self, block: slice) -> list[int]:
         """Fit these outcomes, and list those that must be fitted alone."""
         low, high = self._ends(block)
-        numbers, limits = (
-            torch.arange(block.start, block.stop, device=low.device),
-            self.bounds[:, block, None],
-        )
-        self.n[block] = (~low.isnan()).sum(1)
+        present = ~low.isnan()
+        numbers = torch.arange(block.start, block.stop, device=low.device)
+        limits = self.bounds[:, block, None]
+        self.n[block] = present.sum(1)
         cells = find_cells(
             *as_points(low, high, limits[0], limits[1], self.tolerance), self.tolerance
         )
@@ -193,38 +204,51 @@ class _Fitter:
         # Bounds on rows that are already censored can bias a fit, which fit() warns of.
         twice = (low < high).any(1) & limits.isfinite().any(0)[:, 0]
         simple, varies = cells.simple & ~(intervals | infinite | twice), cells.sizes[:, 0] > 1
-        if self.rows.clusters is not None:
+        if self.units.clusters is not None:
             # fit() refuses or warns of an outcome that few clusters have.
-            present = low.new_zeros(len(low), int(self.rows.clusters.max()) + 1)
-            count = (present.index_add_(1, self.rows.clusters, (~low.isnan()).double()) > 0).sum(1)
-            simple &= ~varies | (count >= min(FEW_CLUSTERS, present.shape[1]))
+            count = (self.units.total(present.double()) > 0).sum(1)
+            simple &= ~varies | (count >= min(FEW_CLUSTERS, self.units.size))
         self.status[numbers[simple & ~varies].tolist()] = "constant"
         self.status[numbers[self.n[block] == 0].tolist()] = "no rows"
         chosen, left = (simple & varies).nonzero()[:, 0], ~simple
         if len(chosen):
-            order, first, last, count = (each[chosen] for each in cells[:4])
-            weights, offset = (
-                v if v is None else v[order] for v in (self.rows.weights, self.rows.offset)
-            )
-            offset = None if offset is None else offset - self.part.scaling.offset_centre
-            Z = self.Z.gather(1, order.view(1, -1).expand(len(self.Z), -1)).view(-1, *order.shape)
-            batch = Batch(Z, first, last, count, weights, offset)
-            found = solve_batch(batch, self.link)
-            left[chosen[~found.solved]] = True
-            done = found.solved.nonzero()[:, 0]
-            cov = torch.linalg.inv(found.schur[done])
-            if self.robust and len(done):
-                points = map_points(lambda each: each[done], found.point)
-                cov = (
-                    cov @ self._meat(batch.take(done), points, order[done], low[chosen[done]]) @ cov
-                )
-            own, whiten = numbers[chosen[done]], self.part.scaling.whiten
-            self.beta[own], self.cov[own] = (
-                found.point.gamma[done] @ whiten,
-                whiten.T @ cov @ whiten,
-            )
-            self.loglik[own] = found.loglik[done]
-        return [int(number) for number in numbers[left].tolist()]
+            own = BatchCells(*(each[chosen] for each in cells))
+            left[chosen] = ~self._solved(numbers[chosen], own, present[chosen])
+        return list(numbers[left].tolist())
+
+    def _solved(self, numbers: Tensor, cells: BatchCells, present: Tensor) -> Tensor:
+        """Fit a batch, keep its answers, and mark the outcomes that it settled."""
+        rows, order, scaling = self.rows, cells.order, self.part.scaling
+        batch = Batch(
+            Z=self.Z.gather(1, order.view(1, -1).expand(len(self.Z), -1)).view(-1, *order.shape),
+            first=cells.first,
+            last=cells.last,
+            cells=cells.sizes,
+            weights=None if rows.weights is None else rows.weights[order],
+            offset=None if rows.offset is None else rows.offset[order] - scaling.offset_centre,
+        )
+        found = solve_batch(batch, self.link)
+        done = found.solved.nonzero()[:, 0]
+        numbers, point = numbers[done], map_points(itemgetter(done), found.point)
+        cov = torch.linalg.inv(found.schur[done])
+        if self.robust and len(done):
+            cov = cov @ self._meat(batch.take(done), point, order[done], present[done]) @ cov
+            self.thin[numbers] = self._are_thin(present[done])
+        self.beta[numbers] = point.gamma @ scaling.whiten
+        self.cov[numbers] = scaling.whiten.T @ cov @ scaling.whiten
+        self.loglik[numbers] = found.loglik[done]
+        return found.solved
+
+    def _are_thin(self, present: Tensor) -> Tensor:
+        """(outcomes, p), judged on the rows that each outcome has."""
+        nowhere = self.Z.new_zeros(len(self.X), dtype=torch.int64)
+        rows = Problem(self.link, self.Z, nowhere, nowhere, 1, self.rows.weights)
+        scaling, weights = self.part.scaling, (present * rows.row_weights)[:, None]
+        centred = self.Z - (self.Z * weights).sum(2, True) / weights.sum(2, True)
+        gram = (centred * weights) @ centred.mT
+        leverage = scaling.whiten.T @ torch.linalg.solve_ex(gram, centred).result
+        leverage = (leverage * present[:, None] * self.units.multiplier(rows)).square_()
+        return are_thin(leverage, self.units, rows.copies, scaling.column_directions(), self.Z)
 
     def alone(self, outcome: int) -> None:
         low, high = (end[0] for end in self._ends(slice(outcome, outcome + 1)))
@@ -232,52 +256,59 @@ class _Fitter:
         if (low.isinf() & (low == high)).any():
             self.status[outcome] = "infinite values"
             return
-        weights, offset, clusters = (
-            v if v is None else v[seen] for v in (rows.weights, rows.offset, rows.clusters)
+        by_row = {"weights": rows.weights, "offset": rows.offset, "cluster": rows.clusters}
+        given = {name: values[seen] for name, values in by_row.items() if values is not None}
+        options = Options(
+            link=self.link,
+            bounds=self.bounds[:, outcome].tolist(),
+            robust=self.robust,
+            tie_tolerance=self.tolerance,
         )
-        y, bounds = Censored(low[seen], high[seen]), self.bounds[:, outcome].tolist()
-        options: dict[str, Any] = {"robust": self.robust, "tie_tolerance": self.tolerance}
         try:
-            with warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always")
-                own = fit(self.X[seen], y, self.link, bounds, weights, offset, clusters, **options)
+            with warnings.catch_warnings(record=True, action="always") as caught:
+                source = from_arrays(
+                    {"X": self.X[seen]}, Censored(low[seen], high[seen]), given, low.device
+                )
+                design = ColumnDesign(self.part.names, named=False)
+                source.predictors["location"] = source.predictors["location"]._replace(
+                    design=design
+                )
+                model = estimate(source, options)
+        except DependentColumnsError:
+            self.status[outcome] = "collinear in its rows"
         except ValueError as error:
-            collinear = isinstance(error, DependentColumnsError)
-            self.status[outcome] = (
-                "collinear in its rows" if collinear else str(error).split(". ")[0]
-            )
-            return
-        if own.converged:
-            self.cautions |= {outcome: str(caught[0].message)} if caught else {}
-            self.beta[outcome], self.cov[outcome], self.loglik[outcome] = (
-                own.beta,
-                own.cov,
-                own.loglik,
-            )
+            self.status[outcome] = str(error).split(". ")[0]
         else:
-            separated = any(str(each.message).startswith("Separation") for each in caught)
-            self.status[outcome] = "separated" if separated else "not converged"
+            self._keep(outcome, model, [str(each.message) for each in caught])
+
+    def _keep(self, outcome: int, model: Model, warned: list[str]) -> None:
+        if not model.converged:
+            self.status[outcome] = "separated" if separating_columns(model) else "not converged"
+            return
+        self.beta[outcome] = model.beta
+        self.cov[outcome] = model.beta_covariance
+        self.loglik[outcome] = model.maximum.solution.loglik
+        if cautions := warned + cautions_of(model):
+            self.cautions[outcome] = cautions[0]
 
     def _ends(self, block: slice) -> tuple[Tensor, Tensor]:
         """(outcomes, n), for the rows of the design."""
         assert isinstance(self.rows.y, Tensor)
-        used, (_, low, high) = self.rows.y.to(self.outcomes.low.device), self.outcomes[:3]
+        low, high = self.outcomes.low, self.outcomes.high
+        used = self.rows.y.to(low.device)
         low, high = (end[used, block].T.to(self.Z).contiguous() for end in (low, high))
         # A row that is open on both sides is how Censored writes a missing one.
         missing = (low == -torch.inf) & (high == torch.inf)
         return low.masked_fill(missing, torch.nan), high.masked_fill(missing, torch.nan)
 
-    def _meat(self, batch: Batch, points: Point, order: Tensor, low: Tensor) -> Tensor:
-        scores, (weights, clusters) = (
-            influences(batch, self.link, points),
-            (batch.weights, self.rows.clusters),
-        )
-        if clusters is not None:
-            totals = scores.new_zeros(*scores.shape[:2], int(clusters.max()) + 1)
-            scores = totals.scatter_add_(2, clusters[order].expand_as(scores), scores)
+    def _meat(self, batch: Batch, point: Point, order: Tensor, present: Tensor) -> Tensor:
+        """The sum of the independent units' scores' outer products, (outcomes, p, p)."""
+        scores, weights = influences(batch, self.link, point), batch.weights
+        if self.units.clusters is not None:
+            scores = self.units._replace(clusters=self.units.clusters[order]).total(scores)
         elif weights is not None:
             # Whole weights are copies, each of which is its own unit.
             whole = (weights - weights.round()).abs() <= 1e-12 * weights
-            copied = (whole | low.gather(1, order).isnan()).all(1, True)
+            copied = (whole | ~present.gather(1, order)).all(1, True)
             scores = scores / torch.where(copied, weights.sqrt(), 1)
         return scores.transpose(0, 1) @ scores.permute(1, 2, 0)

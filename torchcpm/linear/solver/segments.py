@@ -1,4 +1,4 @@
-"""CellRange in consecutive segments, each with its own distribution."""
+"""Cells in consecutive segments, each with its own distribution."""
 
 from typing import NamedTuple
 

@@ -134,7 +134,7 @@ def exact_rows(own_rows: LocalProblem) -> Tensor:
 def _weights_at_cutpoints(own_rows: LocalProblem) -> Tensor:
     """(4, size): the rows in the cell below, in the cell above, and censored right and left."""
     problem, single = own_rows.problem, exact_rows(own_rows)
-    weights = problem.Z.new_ones(len(problem)) if problem.weights is None else problem.weights
+    weights = problem.row_weights
     pinned, none = weights * single, torch.zeros_like(weights)
     spanning = weights - pinned
     pairs = (none, pinned), (pinned, none), (spanning, none), (none, spanning)
@@ -145,21 +145,9 @@ def marginal_start(own_rows: LocalProblem) -> Cutpoints:
     """From the product-limit estimate, for the side that has more censoring."""
     local = own_rows.local
     below, above, right, left = local.summed(_weights_at_cutpoints(own_rows))
-    rights, lefts, top = local.processes.total(
-        local.owned(
-            torch.stack(
-                [
-                    right,
-                    left,
-                    above
-                    * (
-                        torch.arange(local.size, device=left.device) + local.first
-                        == local.count - 1
-                    ),
-                ]
-            )
-        ).sum(1)
-    )
+    is_last = torch.arange(local.size, device=left.device) + local.first == local.count - 1
+    sums = local.owned(torch.stack([right, left, above * is_last])).sum(1)
+    rights, lefts, top = local.processes.total(sums)
     if rights >= lefts:
         events = below + left
         gone, total = local.running(events + right)

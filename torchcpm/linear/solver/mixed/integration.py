@@ -11,9 +11,8 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import spans, uses_shortcuts
 from torchcpm.likelihood import Cutpoints
-from torchcpm.linear.solver.mixed.factorisation import PosteriorPrecision
 from torchcpm.linear.solver.mixed.louis import CompleteData, MarginalInformation
-from torchcpm.linear.solver.mixed.posterior import JointDensity
+from torchcpm.linear.solver.mixed.posterior import JointDensity, PosteriorPrecision
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.linear.solver.random_effects import RandomEffects
 

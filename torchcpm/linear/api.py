@@ -9,13 +9,14 @@ from torch import Tensor
 
 from torchcpm.backend import require_float64
 from torchcpm.inputs.messages import warn
-from torchcpm.linear import saving
+from torchcpm.linear import storage
 from torchcpm.linear.design.rows import row_arguments
-from torchcpm.linear.design.sources import PREDICTOR_ARGUMENTS, from_arrays, from_table
-from torchcpm.linear.distributed.build import build_across
-from torchcpm.linear.fit_result import Fit
-from torchcpm.linear.fitted.build import build
-from torchcpm.linear.fitted.options import Options
+from torchcpm.linear.design.sources import from_arrays, from_table
+from torchcpm.linear.estimation.across_processes import estimate_across
+from torchcpm.linear.estimation.assembly import Options, estimate
+from torchcpm.linear.estimation.cautions import warn_of_faults
+from torchcpm.linear.result import Fit
+from torchcpm.linear.solver.distributed.collectives import Collectives, local_device
 from torchcpm.links import Link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored
 
@@ -81,17 +82,34 @@ def fit(
         >>> fit.converged, round(fit.beta.item(), 2)
         (True, 1.45)
     """
-    arguments = dict(locals())
-    if distributed:
-        return Fit(
-            build_across(
-                X, y, device, lambda own: (*_sorted_out(arguments), choose_device(own, X, y))
-            )
-        )
-    options, given, further = _sorted_out(arguments)
-    return Fit(
-        build(from_arrays({"X": X, **further}, y, given, choose_device(device, X, y)), options)
+    options = Options(
+        link=link,
+        bounds=bounds,
+        solver=solver,
+        robust=robust,
+        ridge=ridge,
+        tie_tolerance=tie_tolerance,
+        progress=progress,
+        varying=varying,
+        varying_df=varying_df,
+        max_levels=max_levels,
+        quadrature=quadrature,
+        jackknife=jackknife,
     )
+    by_row = {"weights": weights, "offset": offset, "cluster": cluster, "strata": strata}
+    by_row |= {"groups": groups, "truncation": truncation}
+    predictors = _given(nominal=nominal, scale=scale)
+    if distributed:
+        places = [each.device for each in (X, y) if isinstance(each, Tensor | Censored)]
+        processes = Collectives(next((each for each in places if each.type != "cpu"), None))
+        device = processes.agreed(lambda: choose_device(device and local_device(device), X, y))
+        return Fit(estimate_across(processes, X, y, _given(**by_row) | predictors, options, device))
+    source = from_arrays(
+        {"X": X, **predictors}, y, row_arguments(by_row), choose_device(device, X, y)
+    )
+    model = estimate(source, options)
+    warn_of_faults(model)
+    return Fit(model)
 
 
 def fit_formula(
@@ -135,11 +153,29 @@ def fit_formula(
         >>> fit.names
         ['age', 'sex[T.male]']
     """
-    options, given, further = _sorted_out(locals())
-    source = from_table(
-        formula, further, data, given, dict(context or {}), choose_device(device), robust
+    options = Options(
+        link=link,
+        bounds=bounds,
+        solver=solver,
+        robust=robust,
+        ridge=ridge,
+        tie_tolerance=tie_tolerance,
+        progress=progress,
+        varying=varying,
+        varying_df=varying_df,
+        max_levels=max_levels,
+        quadrature=quadrature,
+        jackknife=jackknife,
     )
-    return Fit(build(source, options))
+    by_row = {"weights": weights, "offset": offset, "cluster": cluster, "strata": strata}
+    given = row_arguments(by_row | {"truncation": truncation})
+    terms = _given(nominal=nominal, scale=scale)
+    source = from_table(
+        formula, terms, data, given, dict(context or {}), choose_device(device), robust
+    )
+    model = estimate(source, options)
+    warn_of_faults(model)
+    return Fit(model)
 
 
 def load(
@@ -163,7 +199,7 @@ def load(
         >>> torchcpm.load(folder / "mercury.cpm").loglik == fit.loglik
         True
     """
-    return Fit(saving.read(path, choose_device(device), trust_formula, dict(context or {}), link))
+    return Fit(storage.read(path, choose_device(device), trust_formula, dict(context or {}), link))
 
 
 def choose_device(device: torch.device | str | None, *inputs: Any) -> torch.device:
@@ -171,6 +207,8 @@ def choose_device(device: torch.device | str | None, *inputs: Any) -> torch.devi
         try:
             chosen = torch.device(device)
             require_float64(chosen, "Pass device='cpu' or 'cuda'.")
+            if chosen.type == "meta":
+                raise RuntimeError("it holds no numbers")
             return torch.empty(0, device=chosen).device
         except (RuntimeError, AssertionError, ImportError) as error:
             cause = str(error).splitlines()[0]
@@ -183,7 +221,5 @@ def choose_device(device: torch.device | str | None, *inputs: Any) -> torch.devi
     return chosen
 
 
-def _sorted_out(arguments: Mapping[str, Any]) -> tuple[Options, dict[str, Any], dict[str, Any]]:
-    """An entry point's options, its values for each row, and its further predictors."""
-    further = {name: arguments[name] for name in PREDICTOR_ARGUMENTS if arguments[name] is not None}
-    return Options.among(arguments), row_arguments(arguments), further
+def _given(**arguments: Any) -> dict[str, Any]:
+    return {name: value for name, value in arguments.items() if value is not None}

@@ -1,1 +1,0 @@
-"""One exact fit to rows that several processes share out."""

@@ -1,1 +1,0 @@
-"""The state of a finished fit: how it is built, and its covariance."""

@@ -1,1 +1,0 @@
-"""The methods of a fit, by the kind of question. The work is done in ``inference``."""

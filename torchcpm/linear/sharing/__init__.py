@@ -1,1 +1,0 @@
-"""Forms of a fit that hold no row, for files that others may see."""
