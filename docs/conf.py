@@ -20,5 +20,14 @@ def _is_borrowed(app: Any, what: str, name: str, member: Any, skip: bool, option
     return skip or not home.startswith("torchcpm") or not inspect.getdoc(function)
 
 
+def _without_internal_constructor(
+    app: Any, what: str, name: str, member: Any, *others: Any
+) -> tuple[str, None] | None:
+    """Users get these from a function or a head, and never build one."""
+    is_result = what == "class" and name.endswith(("Fit", "Fits", "Distribution"))
+    return ("", None) if is_result and not name.endswith("EnsembleDistribution") else None
+
+
 def setup(app: Any) -> None:
+    app.connect("autodoc-process-signature", _without_internal_constructor)
     app.connect("autodoc-skip-member", _is_borrowed)

@@ -61,6 +61,12 @@ def test_every_public_name_has_an_example():
     assert not [name for name, item in public.items() if ">>>" not in (inspect.getdoc(item) or "")]
 
 
+def test_the_reference_has_every_public_name():
+    text = "".join(page.read_text("utf-8") for page in (ROOT / "docs/api").glob("*.md"))
+    listed = re.findall(r"auto(?:class|function):: torchcpm\.(\w+)", text)
+    assert sorted(listed) == sorted(torchcpm.__all__)
+
+
 def documented_layers():
     """For each table of the architecture page, each part's row."""
     text = (ROOT / "docs/architecture.md").read_text("utf-8").split("\n## ")[0]
