@@ -32,7 +32,7 @@ y = torch.load(io.BytesIO(saved.getvalue()), weights_only=True)
 x, batch = next(iter(DataLoader(list(zip(torch.randn(20, 3), y)), batch_size=8)))
 for kind in (torchcpm.CPMHead, torchcpm.SmoothCPMHead):
     head = kind.from_outcomes(y)
-    head.nll(torch.nn.Linear(3, 1)(x), batch).backward()
+    torchcpm.CPMModel(torch.nn.Linear(3, 1), head)(x, labels=batch)["loss"].backward()
     dist = kind.from_outcomes([1.0, 2.5, 4.0, 7.0], bounds=(0.5, None))(x[:, 0])
     dist.cdf(2.0), dist.icdf(0.5), dist.sample(), torchcpm.metrics.concordance(x[:, 0], batch)
 assert signal.getsignal(signal.SIGINT) is handler and set(torchcpm.__all__) <= set(dir(torchcpm))
@@ -49,6 +49,7 @@ assert fit_formula is torchcpm.linear.fit_formula
 def test_a_head_loads_no_table_library_or_framework():
     loaded = set(python("-c", USE_OF_A_HEAD, cwd=ROOT).split())
     heavy = {"pandas", "scipy", "pyarrow", "formulaic", "lightning", "matplotlib", "sklearn"}
+    heavy |= {"transformers", "peft", "safetensors", "torchmetrics"}
     assert "torch" in loaded and not heavy & loaded
 
 

@@ -20,6 +20,7 @@ from torchcpm.distributions import (
 )
 from torchcpm.heads import CPMHead, Head, SmoothCPMHead
 from torchcpm.links import Link
+from torchcpm.models import CPMModel
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import Censored
 
@@ -43,6 +44,7 @@ __version__ = "0.3.0"
 
 __all__ = [
     "CPMHead",
+    "CPMModel",
     "CategoryDistribution",
     "Censored",
     "Conformal",
