@@ -8,15 +8,9 @@ from lightning_utilities import apply_to_collection
 from torch import Tensor
 
 from torchcpm.heads.loss import Counted
-from torchcpm.inputs.messages import warn
+from torchcpm.lightning.inputs import Inputs
+from torchcpm.models.backbones import LOSS_ARGUMENTS, warn_of_misspelt, without_ignored
 from torchcpm.outcomes import Censored, Outcome, as_outcome
-
-_MISSPELT = {
-    **dict.fromkeys(("weight", "sample_weight", "sample_weights"), "weights"),
-    **dict.fromkeys(("entries", "entry_time"), "entry"),
-    "offsets": "offset",
-    "masks": "mask",
-}
 
 
 class Batch(NamedTuple):
@@ -34,15 +28,25 @@ def as_batch(batch: Any) -> Batch:
     if isinstance(batch, Batch):
         return batch
     if isinstance(batch, Mapping):
-        if "x" in batch:
-            _warn_of_misspelt(batch)
-        x = batch["x"] if "x" in batch else {k: v for k, v in batch.items() if k != "y"}
-        return Batch(x, *(batch.get(name) for name in Batch._fields[1:]))
+        return _from_mapping(batch)
     if not isinstance(batch, list | tuple):
         return Batch(batch)
     if not 1 <= len(batch) <= 4:
         raise _malformed()
     return Batch(*batch)
+
+
+def _from_mapping(batch: Mapping[Any, Any]) -> Batch:
+    if not torch.compiler.is_compiling():
+        warn_of_misspelt(batch.keys(), LOSS_ARGUMENTS)
+    outcome = "y" if "y" in batch else "labels"
+    if "x" in batch:
+        x = batch["x"]
+    else:
+        x = {key: each for key, each in batch.items() if key != outcome}
+        x = x if outcome == "y" else Inputs(x)
+    parts = Batch(x, batch.get(outcome), **{name: batch.get(name) for name in LOSS_ARGUMENTS})
+    return parts if outcome == "y" else parts._replace(mask=without_ignored(parts.y, parts.mask))
 
 
 def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) -> Batch:
@@ -79,14 +83,6 @@ def in_float32(hook: Callable[[Any, int], Any], batch: Any, loader: int) -> Any:
     )
 
 
-def _warn_of_misspelt(batch: Mapping[Any, Any]) -> None:
-    """A batch may carry anything else, such as an ID, so an unknown key cannot be refused."""
-    for key in batch:
-        meant = _MISSPELT.get(str(key).lower(), str(key).lower())
-        if meant in Batch._fields[2:] and meant not in batch:
-            warn(f"The batch's {key!r} is ignored. If it is meant for the loss, call it {meant!r}.")
-
-
 def _padding_of(x: Tensor, ignored: Tensor) -> Tensor:
     """The ignored cells, lined up with an input whose channels come last or second."""
     if x.shape[: ignored.ndim] == ignored.shape:
@@ -98,6 +94,6 @@ def _padding_of(x: Tensor, ignored: Tensor) -> Tensor:
 
 def _malformed() -> ValueError:
     return ValueError(
-        "batch must be (x, y), (x, y, weights), (x, y, weights, offset), or a dict with 'y'. For "
-        "any other form, override the module's unpack()."
+        "batch must be (x, y), (x, y, weights), (x, y, weights, offset), or a dict with 'y' or "
+        "'labels'. For any other form, override the module's unpack()."
     )

@@ -1,26 +1,31 @@
 """Train, validate, test and predict with a backbone and a head."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Sequence
 from functools import partial
-from typing import Any
+from typing import Any, Literal
 
 import lightning
 import torch
 from lightning.pytorch.utilities import CombinedLoader
 from torch import Tensor, nn
+from torch.optim import Optimizer
+from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchcpm.backend import lacks_float64
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.heads.loss import Counted
-from torchcpm.inputs.arrays import as_each
-from torchcpm.lightning import checkpoints
+from torchcpm.lightning import checkpoints, inputs
 from torchcpm.lightning.accumulation import Accumulation
 from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
 from torchcpm.lightning.scores import EpochScores
+from torchcpm.models.backbones import eta_in, with_offset
+from torchcpm.models.groups import parameter_groups, require_rate
 from torchcpm.outcomes import Censored
 from torchcpm.tabular.loop import Schedule
+
+_LR, _WEIGHT_DECAY = 3e-3, 0.01
 
 
 class BaseModule(lightning.LightningModule):
@@ -28,6 +33,7 @@ class BaseModule(lightning.LightningModule):
 
     backbone: nn.Module
     head: Head
+    head_lr: float | None = None
     # The summed loss and the weight of this epoch's training rows so far.
     _epoch_sums: Tensor | None = None
     _accumulation: Accumulation | None = None
@@ -111,13 +117,7 @@ class BaseModule(lightning.LightningModule):
 
     def configure_optimizers(self) -> Any:
         """AdamW. Only the backbone's weight matrices decay: never a bias, nor the head."""
-        trained = [each for each in self.backbone.parameters() if each.requires_grad]
-        plain = [each for each in trained if each.ndim < 2] + list(self.head.parameters())
-        groups = [
-            {"params": [e for e in trained if e.ndim >= 2], "weight_decay": self.weight_decay},
-            {"params": plain, "weight_decay": 0.0},
-        ]
-        optimiser = torch.optim.AdamW(groups, lr=self.lr, weight_decay=self.weight_decay)
+        optimiser = self._optimiser()
         steps = self.decay_steps
         if steps is None:
             return optimiser
@@ -155,6 +155,10 @@ class BaseModule(lightning.LightningModule):
     def _fitting(self) -> bool:
         return self._attached and self.trainer.state.fn == "fit"
 
+    def _optimiser(self) -> Optimizer:
+        groups = parameter_groups(self.backbone, self.head, None, self.head_lr, None)
+        return torch.optim.AdamW(groups, lr=self.lr, weight_decay=self.weight_decay)
+
     def _prepare(self) -> None:
         if hasattr(self, "head") and lacks_float64(self.trainer.strategy.root_device):
             self.head.use_float32()
@@ -187,23 +191,14 @@ class BaseModule(lightning.LightningModule):
 
     def _eta(self, x: Any, offset: Any, shape: torch.Size | None = None) -> Tensor:
         """The backbone's output with the offset. ``shape`` is that of the outcomes, if known."""
-        eta = self.backbone(x)
-        if not isinstance(eta, Tensor):
-            raise ValueError(
-                f"backbone returned a {type(eta).__name__}. Wrap it to return eta, a tensor."
-            )
+        eta = eta_in(inputs.call(self.backbone, x))
         if shape is not None and eta.shape[:-1] == (*shape, 1):
             # A sequence of length one, whose outcomes were taken for a column.
             eta = eta.squeeze(-2)
         bare = eta.shape[-1] != 1 if shape is None else eta.shape == shape
         if self.head.in_features == 1 and bare and (eta.ndim > 1 or offset is not None):
             eta = eta[..., None]
-        if offset is None:
-            return eta
-        eta = eta[:, None] if eta.ndim == 1 else eta
-        offset = as_each(offset, "offset", eta.shape[:-1], self.head.compute_dtype)
-        shift = eta[..., 0] + offset.to(eta.device)
-        return torch.cat([shift[..., None], eta[..., 1:]], -1)
+        return eta if offset is None else with_offset(eta, offset, self.head.compute_dtype)
 
     def _distribution(self, eta: Tensor) -> OutcomeDistribution:
         dist: OutcomeDistribution = self.head(eta)
@@ -259,15 +254,23 @@ class CPMModule(BaseModule):
 
     A batch is ``(x, y)``, ``(x, y, weights)`` or ``(x, y, weights, offset)``; or a dict of ``x``,
     ``y`` and any of ``weights``, ``offset``, ``mask`` and ``entry``. Without an ``x``, the
-    backbone gets the dict less ``y``. For any other form, override :meth:`unpack`. It logs
-    ``train_nll``, ``val_nll``, ``test_nll``, and the metrics that suit the outcome.
+    backbone gets the dict less ``y``, as keywords if its ``forward`` names them. So a tokenizer's
+    batch goes in as it is, with its ``labels``, of which an integer -100 is ignored. For any other
+    form, override :meth:`unpack`. It logs ``train_nll``, ``val_nll``, ``test_nll``, and the
+    metrics that suit the outcome.
 
     Args:
-        backbone: x -> eta, (..., head.in_features), for outcomes (...).
+        backbone: x -> eta, (..., head.in_features), for outcomes (...); or an object that has it
+            as ``logits``.
         head: Any :class:`~torchcpm.Head`. ``load_from_checkpoint`` rebuilds it if left out.
         lr, weight_decay: For AdamW.
         decay_steps: Lower the learning rate along a cosine over this many steps.
         quantiles: The probabilities at which ``predict_step`` reports.
+        head_lr: The head's own learning rate; by default, ``lr``.
+        optimizer: Parameter groups -> an optimiser, in place of AdamW. A class takes ``lr`` and
+            ``weight_decay``. Any other callable keeps its own, unless you change those two.
+        scheduler: The optimiser -> a scheduler. ``ReduceLROnPlateau`` watches ``val_nll``.
+        scheduler_interval: Whether ``scheduler`` steps after each ``"epoch"`` or ``"step"``.
 
     Example:
         >>> from torchcpm.lightning import CPMModule
@@ -276,16 +279,31 @@ class CPMModule(BaseModule):
         torch.Size([4])
     """
 
+    # A module that an earlier release pickled has neither.
+    _make_optimiser: Callable[[Any], Optimizer] | None = None
+    _make_scheduler: Callable[[Optimizer], Any] | None = None
+
     def __init__(
         self,
         backbone: nn.Module,
         head: Head | None = None,
-        lr: float = 3e-3,
-        weight_decay: float = 0.01,
+        lr: float = _LR,
+        weight_decay: float = _WEIGHT_DECAY,
         decay_steps: int | None = None,
         quantiles: Sequence[float] = (0.05, 0.5, 0.95),
+        *,
+        head_lr: float | None = None,
+        optimizer: Callable[[Iterable], Optimizer] | None = None,
+        scheduler: Callable[[Optimizer], LRScheduler] | None = None,
+        scheduler_interval: Literal["epoch", "step"] = "epoch",
     ) -> None:
         super().__init__(lr, weight_decay, decay_steps, quantiles)
+        head_lr = self.head_lr = checkpoints.plain(head_lr)
+        require_rate(head_lr, "head_lr")
+        _require_factories(optimizer, scheduler, scheduler_interval, decay_steps)
+        self._make_optimiser = optimizer
+        self._make_scheduler = scheduler
+        self.scheduler_interval = scheduler_interval
         # Lightning compares this frame's arguments with the dict, which an array cannot take.
         lr = self.lr
         weight_decay = self.weight_decay
@@ -297,6 +315,8 @@ class CPMModule(BaseModule):
                 "weight_decay": float(weight_decay),
                 "decay_steps": None if decay_steps is None else int(decay_steps),
                 "quantiles": quantiles,
+                "head_lr": head_lr,
+                "scheduler_interval": scheduler_interval,
             }
         )
         self.backbone = backbone
@@ -309,3 +329,36 @@ class CPMModule(BaseModule):
         deferred = type(self).configure_model is not lightning.LightningModule.configure_model
         if not (hasattr(self, "head") or deferred):
             raise ValueError("head is missing. Pass one, such as CPMHead.from_outcomes(y).")
+
+    def configure_optimizers(self) -> Any:
+        """Only the backbone's weight matrices decay: never a bias, nor the head."""
+        if self._make_scheduler is None:
+            return super().configure_optimizers()
+        optimiser = self._optimiser()
+        scheduler = self._make_scheduler(optimiser)
+        schedule = {"scheduler": scheduler, "interval": self.scheduler_interval}
+        if isinstance(scheduler, ReduceLROnPlateau):
+            schedule["monitor"] = getattr(scheduler, "monitor", "val_nll")
+        return {"optimizer": optimiser, "lr_scheduler": schedule}
+
+    def _optimiser(self) -> Optimizer:
+        if self._make_optimiser is None:
+            return super()._optimiser()
+        bare = isinstance(self._make_optimiser, type)
+        lr = self.lr if bare or self.lr != _LR else None
+        decay = self.weight_decay if bare or self.weight_decay != _WEIGHT_DECAY else None
+        groups = parameter_groups(self.backbone, self.head, lr, self.head_lr, decay)
+        return self._make_optimiser(groups)
+
+
+def _require_factories(optimizer: Any, scheduler: Any, interval: str, decay_steps: Any) -> None:
+    for name, given in (("optimizer", optimizer), ("scheduler", scheduler)):
+        if given is not None and not callable(given):
+            raise ValueError(
+                f"{name} is a {type(given).__name__}. Pass a class or a function that makes one, "
+                "such as a functools.partial."
+            )
+    if interval not in ("epoch", "step"):
+        raise ValueError(f"scheduler_interval is {interval!r}. Use 'epoch' or 'step'.")
+    if scheduler is not None and decay_steps is not None:
+        raise ValueError("scheduler and decay_steps both set the learning rate. Pass one of them.")
