@@ -129,3 +129,13 @@ def test_a_classifier_keeps_large_classes_apart(model):
     expected = model.fit(X, codes).predict_proba(X)
     close(model.fit(X, codes + 2**53).predict_proba(X), expected)
     assert (model.predict(X) == expected.argmax(1) + 2**53).all()
+
+
+@pytest.mark.parametrize("kind", [TableEncoder, Features])
+@pytest.mark.parametrize("stored", [*STORAGES, lambda values: pd.Categorical(np.float32(values))])
+def test_categories_that_a_release_spelt_as_float32s_still_match(kind, stored):
+    table = pd.DataFrame({"dose": [0.1, 0.3, 0.3, 0.7]})
+    encoder = kind.learn(table, ["dose"])
+    spelt = ["0.10000000149011612", "0.30000001192092896", "0.699999988079071"]
+    released = kind({"dose": {**encoder.columns["dose"], "categories": spelt}})
+    close(released.encode({"dose": stored(table["dose"])}), encoder.encode(table))

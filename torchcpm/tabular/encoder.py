@@ -1,6 +1,5 @@
 """Turn a table's predictors into a network's input."""
 
-import re
 from abc import ABC, abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
@@ -12,10 +11,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import unmasked
-from torchcpm.inputs.precision import positions
 from torchcpm.io import columns as cols
-
-_FRACTION = re.compile(r"-?\d+(\.\d+|(\.\d+)?e-\d+)")
 
 
 @dataclass(frozen=True)
@@ -128,12 +124,8 @@ def read_column(column: pd.Series, categories: list[str] | None, name: str) -> n
 
 def _category_codes(column: pd.Series, categories: list[str]) -> np.ndarray:
     """Each cell's position among categories that are kept as text; -1 if it is new or missing."""
-    codes: np.ndarray = pd.Index(categories, dtype=object).get_indexer(cols.as_labels(column))
-    new = np.flatnonzero((codes < 0) & column.notna().to_numpy())
-    if len(new):
-        # A fraction is spelt differently once it has been a float32.
-        fractions = [float(each) if _FRACTION.fullmatch(each) else each for each in categories]
-        codes[new] = positions(column.iloc[new].astype(object), fractions)
+    labels = cols.as_labels(column, categories)
+    codes: np.ndarray = pd.Index(categories, dtype=object).get_indexer(labels)
     return codes
 
 
