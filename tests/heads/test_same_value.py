@@ -22,8 +22,6 @@ STORAGES = [
     lambda values: np.asarray(values, np.float32).astype(np.float64),
 ]
 PAIRS = list(itertools.product(STORAGES, repeat=2))
-# A head's loss never waits for the device, so it cannot ask whether float64s were once float32.
-HEAD_PAIRS = [pair for pair in PAIRS if pair != (STORAGES[0], STORAGES[2])]
 # Hundredths that float32 cannot hold, in increasing order.
 decimals = st.lists(
     st.integers(1, 9999).filter(lambda k: k % 25), min_size=8, max_size=12, unique=True
@@ -38,7 +36,7 @@ few = settings(max_examples=6)
 )
 def test_a_head_finds_its_limits_and_entry_times_in_any_storage(kind, limits, y):
     found = []
-    for trained, asked in HEAD_PAIRS:
+    for trained, asked in PAIRS:
         head, eta = kind.from_outcomes(trained(y), **{limits: (y[0], y[-1])}), torch.zeros(len(y))
         answers = [head(eta).log_prob(asked(y)), head(eta).cdf(asked(y))]
         answers += [head.in_censored_end(torch.tensor(asked(y))), head.transformation(asked(y))]
@@ -59,7 +57,7 @@ def test_ensembles_and_categories_match_levels_in_any_storage(y):
         close(both.enumerate_support()[:, 0], y, 1e-6)
         close(both.probs[0], uniform, 1e-6)
         close(torch.distributions.kl_divergence(p, q), [0], 1e-6)
-    for (declared, asked), order in itertools.product(HEAD_PAIRS, (1, -1)):
+    for (declared, asked), order in itertools.product(PAIRS, (1, -1)):
         dist = CategoryDistribution(codes, declared(y[::order]).tolist())
         close(dist.log_prob(asked(y)).exp(), uniform, 1e-6)
 
@@ -139,3 +137,16 @@ def test_categories_that_a_release_spelt_as_float32s_still_match(kind, stored):
     spelt = ["0.10000000149011612", "0.30000001192092896", "0.699999988079071"]
     released = kind({"dose": {**encoder.columns["dose"], "categories": spelt}})
     close(released.encode({"dose": stored(table["dose"])}), encoder.encode(table))
+
+
+def test_widened_outcomes_find_their_cells_and_true_float64s_keep_their_digits():
+    y = torch.tensor([0.07, 0.28, 0.7, 1.1, 2.3], dtype=torch.float64)
+    widened, eta = y.float().double(), torch.zeros(4)
+    head = CPMHead.from_outcomes(y, bounds=(0.07, 2.3), weights=[1, 2, 3, 4, 5])
+    head = torchcpm.Head.from_state_dict(head.state_dict())
+    assert head.nll(eta, Censored(widened[:-1], widened[1:])) == head.nll(
+        eta, Censored(y[:-1], y[1:])
+    )
+    close(head(eta).cdf(y[1:] - 1e-9), head(eta).cdf(y[:-1]))
+    near = CPMHead.from_outcomes([0.1, 1 - 1e-9, 1.0], weights=[1, 2, 5])
+    close(near(eta[0]).log_prob(1.0).exp(), 5 / 8, 1e-6)

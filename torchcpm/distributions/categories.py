@@ -14,7 +14,8 @@ from torchcpm.distributions.base import OneOf, OutcomeDistribution, nan_where_in
 from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, was_float32
 from torchcpm.likelihood import pick
-from torchcpm.outcomes import Censored, Outcome, as_outcome, ends, names_categories, nudged
+from torchcpm.outcomes import Censored, Outcome, as_outcome, ends, names_categories
+from torchcpm.outcomes.levels import past_ties, survive_float32
 
 
 class CategoryDistribution(OutcomeDistribution):
@@ -36,6 +37,7 @@ class CategoryDistribution(OutcomeDistribution):
 
     is_discrete = True
     _tolerance = 0.0
+    _match_float32 = False
 
     def __init__(self, codes: OutcomeDistribution, categories: list[Any]) -> None:
         super().__init__(
@@ -53,6 +55,7 @@ class CategoryDistribution(OutcomeDistribution):
         self._places = self._values if self._ascending else positions
         on_host = torch.tensor(numbers, dtype=self.compute_dtype, device="cpu")
         self._tolerance = FLOAT32_ROUNDING if not is_traced() and was_float32(on_host) else 0.0
+        self._match_float32 = not is_traced() and survive_float32(on_host.sort().values)
         cuts = (positions[1:] - 0.5).view(-1, *[1] * len(self.batch_shape))
         with without_autocast(self.device):
             below, above = codes._tails(cuts)
@@ -85,8 +88,7 @@ class CategoryDistribution(OutcomeDistribution):
             return y
         numbers = self._plain(as_outcome(value, "value", None, self.compute_dtype), "this order")
         known, numbers = aligned(self._values, numbers.to(self.device)[..., None])
-        tolerance = self._tolerance
-        matches = (nudged(numbers, -tolerance) <= known) & (known <= nudged(numbers, tolerance))
+        matches = (self._nudged(numbers, -1) <= known) & (known <= self._nudged(numbers, 1))
         if not is_traced() and not matches.any(-1).all():
             raise ValueError(
                 f"value is not a category of the outcome. Use {listed(self.categories)}."
@@ -99,8 +101,11 @@ class CategoryDistribution(OutcomeDistribution):
     def _count(self, y: Tensor, right: bool = True) -> Tensor:
         """How many categories are at or below y, or with ``right`` false, strictly below."""
         places, y = aligned(self._places, y)
-        y = nudged(y, self._tolerance if right else -self._tolerance)
+        y = self._nudged(y, 1 if right else -1)
         return torch.searchsorted(places, y.contiguous(), right=right)
+
+    def _nudged(self, y: Tensor, direction: int) -> Tensor:
+        return past_ties(y, direction, self._tolerance, self._match_float32)
 
     def _span(self, y: Outcome) -> tuple[Tensor, Tensor]:
         low, high = ends(y)

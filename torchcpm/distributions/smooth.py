@@ -24,6 +24,7 @@ from torchcpm.outcomes import (
     censor_at,
     ends,
 )
+from torchcpm.outcomes.levels import at_bounds
 
 OPEN: Bounds = (None, None)
 
@@ -103,6 +104,7 @@ class SmoothDistribution(LatentDistribution):
         return torch.where(infinite, y, rescaled(height - self.eta, self.log_scale))
 
     def _standardised(self, y: Tensor) -> Tensor:
+        y = at_bounds(y, self.bounds)
         z, (lower, upper) = self._latent(y), self.bounds
         if lower is not None:
             z = z.masked_fill(~beyond_bounds(y, (None, lower), self.tolerance)[1], -math.inf)
@@ -161,6 +163,7 @@ class SmoothDistribution(LatentDistribution):
         if not isinstance(y, Censored):
             y = y if y.is_floating_point() else y.to(self.compute_dtype)
             y = Censored.unchecked(y, y)
+        y = Censored.unchecked(*(at_bounds(end, self.bounds) for end in ends(y)))
         return censor_at(y, self.bounds, self.tolerance)
 
     def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:

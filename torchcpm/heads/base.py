@@ -22,7 +22,7 @@ from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key, link_state
 from torchcpm.outcomes import as_outcome, as_outcome_cells, beyond_bounds
-from torchcpm.outcomes.levels import Levels
+from torchcpm.outcomes.levels import Levels, at_bounds, survive_float32
 from torchcpm.pickling import Versioned
 
 _CURVE_PIECES = 32
@@ -57,6 +57,7 @@ class Head(Versioned, HoldsConstants, ABC):
     settings: Tensor
     level_values: Tensor
     start: Tensor
+    _match_float32 = False
 
     def __init__(
         self,
@@ -187,7 +188,9 @@ class Head(Versioned, HoldsConstants, ABC):
         lower, upper = (
             end if is_open else None for end, is_open in zip(ends, self._censored_ends, strict=True)
         )
-        under, over = beyond_bounds(y, (lower, upper), self._limit_tolerance)
+        under, over = beyond_bounds(
+            at_bounds(y, (lower, upper)), (lower, upper), self._limit_tolerance
+        )
         return under | over
 
     def use_float32(self) -> Self:
@@ -298,7 +301,13 @@ class Head(Versioned, HoldsConstants, ABC):
         return head if self.start.device == device else head.to(device)
 
     def _levels(self) -> Levels:
-        return Levels(self.levels, *self._open, self.bounds, self._tolerance)
+        return Levels(self.levels, *self._open, self.bounds, self._tolerance, self._match_float32)
+
+    def _hold(self, **constants: Tensor) -> None:
+        super()._hold(**constants)
+        # Decided once, from the host's copy, so that no loss has to wait for the answer.
+        fine = self._outcome_dtype == torch.float64 and 0 < self._tolerance < FLOAT32_ROUNDING
+        self._match_float32 = fine and survive_float32(self._spare["level_values"])
 
     def _bins(self) -> Bins | None:
         if not self._settings["binned"]:

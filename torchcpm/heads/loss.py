@@ -72,7 +72,8 @@ def losses(
     entry = entry if entry.is_floating_point() else entry.to(dist.compute_dtype)
     entry, low, high = aligned(entry, *ends(y))
     entry = entry if ignored is None else entry.masked_fill(ignored, -math.inf)
-    valid = nudged(entry, tolerance) < high
+    # An outcome that passed through float32 may lie just above the entry time that it equals.
+    valid = (nudged(entry, tolerance) < high) & ((entry.float() != high) | (high % 1 == 0))
     entry = entry.masked_fill(~valid, -math.inf)
     if isinstance(y, Censored):
         y = Censored.unchecked(low.maximum(entry), high)

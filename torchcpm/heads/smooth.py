@@ -17,6 +17,7 @@ from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Bounds, as_bounds, beyond_bounds
+from torchcpm.outcomes.levels import at_bounds
 
 _MOST_KNOTS = 10_000
 
@@ -114,7 +115,7 @@ class SmoothCPMHead(Head):
             >>> bool(head.transformation([-5.0, 2.0, 9.0]).diff().gt(0).all())
             True
         """
-        y = self._as_values(y)
+        y = at_bounds(self._as_values(y), self._limits)
         under, over = beyond_bounds(y, self._poles, 0.0)
         inside = torch.where(under | over, self.levels[0], y).to(self.compute_dtype)
         height = self._spline(None).evaluate(inside)[0]

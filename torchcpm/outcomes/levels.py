@@ -1,11 +1,12 @@
 """The levels of an outcome, and the cell in which any value falls."""
 
+import math
 from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.precision import aligned, common_dtype
+from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, common_dtype
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome, censor_at, nudged
 
@@ -20,6 +21,8 @@ class Levels:
         open_below, open_above: Whether the first or last level is censored mass.
         bounds: The bounds that censored a row; None for any other.
         tolerance: The relative distance within which floats are one level.
+        match_float32: Whether a float64 that is exactly a float32, such as 0.2800000012, is the
+            level that rounds to it. See :func:`survive_float32`.
     """
 
     values: Tensor
@@ -27,6 +30,7 @@ class Levels:
     open_above: bool
     bounds: Bounds
     tolerance: float
+    match_float32: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -37,9 +41,9 @@ class Levels:
     def cell_of(self, y: Tensor) -> Tensor:
         """The cell (v[j-1], v[j]] that holds y. Only y >= U reaches a censored top cell."""
         values, y = self._aligned(y)
-        cell = torch.searchsorted(values[:-1], nudged(y, -self.tolerance))
+        cell = torch.searchsorted(values[:-1], self._nudged(y, -1))
         if self.open_above:
-            inside = nudged(y, self.tolerance) < values[-1]
+            inside = self._nudged(y, 1) < values[-1]
             cell = torch.where(inside, cell.clamp(max=len(self) - 2), cell)
         return cell
 
@@ -47,7 +51,9 @@ class Levels:
         """Each row's first and last cell; the last is None for plain values."""
         if not isinstance(y, Censored):
             return self.cell_of(y), None
-        y = censor_at(y.to(common_dtype(self.values.dtype, y.dtype)), self.bounds, self.tolerance)
+        y = y.to(common_dtype(self.values.dtype, y.dtype))
+        y = Censored.unchecked(*(at_bounds(end, self.bounds) for end in (y.low, y.high)))
+        y = censor_at(y, self.bounds, self.tolerance)
         first = self.count_up_to(y.low)
         last = self.count_up_to(y.high) - 1
         if self.open_above:
@@ -61,7 +67,7 @@ class Levels:
     def count_up_to(self, y: Tensor) -> Tensor:
         """How many levels are at or below y."""
         values, y = self._aligned(y)
-        return torch.searchsorted(values, nudged(y, self.tolerance), right=True)
+        return torch.searchsorted(values, self._nudged(y, 1), right=True)
 
     def edge_at(self, y: Tensor) -> Tensor:
         """The index of A(y) among the K + 1 cell edges. A(U) is A(U-)."""
@@ -71,9 +77,40 @@ class Levels:
     def beyond_censoring(self, y: Tensor) -> Tensor:
         """Where y is strictly inside a censored end, so that A(y) is unknown."""
         values, y = self._aligned(y)
-        below = (nudged(y, self.tolerance) < values[0]) & self.open_below
-        return below | ((nudged(y, -self.tolerance) > values[-1]) & self.open_above)
+        below = (self._nudged(y, 1) < values[0]) & self.open_below
+        return below | ((self._nudged(y, -1) > values[-1]) & self.open_above)
+
+    def _nudged(self, y: Tensor, direction: int) -> Tensor:
+        return past_ties(y, direction, self.tolerance, self.match_float32)
 
     def _aligned(self, y: Tensor) -> tuple[Tensor, Tensor]:
         values, y = aligned(self.values, y.detach())
         return values, y.contiguous()
+
+
+def past_ties(y: Tensor, direction: int, tolerance: float, match_float32: bool) -> Tensor:
+    """y moved up (1) or down (-1), just past any level that is the same value."""
+    if not match_float32 or y.dtype != torch.float64:
+        return nudged(y, direction * tolerance)
+    slack = torch.where(y.float() == y, FLOAT32_ROUNDING, tolerance)
+    return torch.addcmul(y, y.abs().clamp(max=1e38), slack, value=direction)
+
+
+def survive_float32(values: Tensor) -> bool:
+    """Whether float32 would alter some of these levels, yet leave each nearest to its own."""
+    if values.dtype != torch.float64:
+        return False
+    size = values.abs()
+    apart = values.diff() > 2 * FLOAT32_ROUNDING * size[1:].maximum(size[:-1])
+    return bool((values.float() != values).any() & apart.all() & (size.max() < 2**24))
+
+
+def at_bounds(y: Tensor, bounds: Bounds) -> Tensor:
+    """Float64s that are a bound's float32, such as 0.2800000012, moved back to the bound."""
+    for bound in bounds if y.dtype == torch.float64 else ():
+        if bound is not None:
+            fraction, power = math.frexp(bound)
+            rounded = math.ldexp(round(fraction * 2**24), power - 24)
+            if rounded != bound and rounded % 1:
+                y = y.masked_fill(y == rounded, bound)
+    return y
