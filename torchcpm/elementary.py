@@ -90,6 +90,23 @@ def ndtr(z: Tensor) -> Tensor:
     return log_ndtr(z).exp() if is_exported() else 0.5 * torch.erfc(-z * math.sqrt(0.5))
 
 
+def ndtri_exp(log_p: Tensor) -> Tensor:
+    """The standard normal quantile of exp(log_p), for finite log_p up to about log(1/2)."""
+    target = log_p.detach()
+    # Newton's method, from a start that is right at the median and in the far tail.
+    depth = (-2 * target - math.log(4)).clamp(min=0)
+    z = -(depth - torch.log(1 + depth * math.pi / 2) * depth / (2 + depth)).sqrt()
+    for step in range(5):
+        z = z.detach()
+        found = log_ndtr(z)
+        # The tail's area over the density, which far out would cancel in their logs.
+        near = z.clamp(min=-30)
+        ratio = torch.exp(found.clamp(min=-460) + near * near / 2) * math.sqrt(2 * math.pi)
+        ratio = torch.where(z > -30, ratio, -z / (1 + z.clamp(max=-1).square()))
+        z = z + ((log_p if step == 4 else target) - found) * ratio
+    return z
+
+
 def atan2(y: Tensor, x: Tensor) -> Tensor:
     """For y > 0."""
     if not is_exported():

@@ -2,6 +2,7 @@
 
 import math
 from abc import ABC, abstractmethod
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -14,11 +15,13 @@ from torchcpm.elementary import (
     logaddexp,
     logsigmoid,
     ndtr,
+    ndtri_exp,
     sigmoid,
 )
 
 # Below this ratio of log tail areas, subtracting them loses more than quadrature does.
 _NARROW = 0.01
+_NEWTON_STEPS = 8
 _GAUSS_NODE = 0.5 - 0.5 / math.sqrt(3)
 
 
@@ -68,6 +71,46 @@ class Link(ABC):
         infinite = z.isinf()
         return torch.where(infinite, z < 0, self.log_sf(z.masked_fill(infinite, 0)).exp())
 
+    def log_tails(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """log G(z) and log(1 - G(z)), where z may be infinite.
+
+        An extreme-value tail would overflow, so beyond :meth:`reach` it grows linearly.
+        """
+        finite = z.masked_fill(z.isinf(), 0)
+        least, most = self.reach(z.dtype)
+        near = finite if least is None and most is None else finite.clamp(least, most)
+        below = self.log_cdf(near) * (1 + (near - finite).relu())
+        above = self.log_sf(near) * (1 + (finite - near).relu())
+        return (
+            below.masked_fill(z == math.inf, 0).masked_fill(z == -math.inf, -math.inf),
+            above.masked_fill(z == -math.inf, 0).masked_fill(z == math.inf, -math.inf),
+        )
+
+    def from_log_tails(self, below: Tensor, above: Tensor) -> Tensor:
+        """The inverse of :meth:`log_tails`, which works in the smaller tail."""
+        lower = below <= above
+        log_area = torch.where(lower, below, above)
+        empty = log_area == -math.inf
+        log_area = log_area.masked_fill(empty, -1)
+        z = torch.where(lower, self._in_lower_tail(log_area), self._in_upper_tail(log_area))
+        return z.masked_fill(empty & lower, -math.inf).masked_fill(empty & ~lower, math.inf)
+
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        start = self.icdf(log_area.exp().clamp(min=torch.finfo(log_area.dtype).tiny))
+        return self._refined(start, log_area, self.log_cdf, 1)
+
+    def _in_upper_tail(self, log_area: Tensor) -> Tensor:
+        start = self.icdf(1 - log_area.exp().clamp(min=torch.finfo(log_area.dtype).eps))
+        return self._refined(start, log_area, self.log_sf, -1)
+
+    def _refined(self, z: Tensor, log_area: Tensor, log_tail: Any, direction: int) -> Tensor:
+        """Newton's method, for areas that are too small for ``icdf``."""
+        for _ in range(_NEWTON_STEPS):
+            z = z.detach()
+            found = log_tail(z)
+            z = z + direction * (log_area - found) * torch.exp(found - self.log_pdf(z))
+        return z
+
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         """G''(z) / G'(z), which Newton's method needs. The default uses autograd."""
         with torch.inference_mode(False), torch.enable_grad():
@@ -114,6 +157,9 @@ class _Symmetric(Link):
     def log_sf(self, z: Tensor) -> Tensor:
         return self.log_cdf(-z)
 
+    def _in_upper_tail(self, log_area: Tensor) -> Tensor:
+        return -self._in_lower_tail(log_area)
+
 
 class _OpenEnded(Link):
     """A link whose ``log_between``, and its gradient, already hold at an infinite end."""
@@ -135,6 +181,9 @@ class Logit(_Symmetric, _OpenEnded):
 
     def icdf(self, p: Tensor) -> Tensor:
         return torch.logit(p)
+
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        return log_area - log1mexp(-log_area)
 
     def cdf(self, z: Tensor) -> Tensor:
         return sigmoid(z)
@@ -162,6 +211,9 @@ class Probit(_Symmetric):
 
     def icdf(self, p: Tensor) -> Tensor:
         return torch.special.ndtri(p)
+
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        return ndtri_exp(log_area)
 
     def cdf(self, z: Tensor) -> Tensor:
         return ndtr(z)
@@ -209,6 +261,9 @@ class Cauchit(_Symmetric):
         tail = torch.sin(math.pi * torch.minimum(p, 1 - p))
         return torch.sin(math.pi * (p - 0.5)) / tail
 
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        return self.icdf(log_area.exp())
+
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return -2 * z / (1 + z * z)
 
@@ -242,6 +297,12 @@ class CLogLog(_OpenEnded):
     def icdf(self, p: Tensor) -> Tensor:
         return torch.log(-torch.log1p(-p))
 
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        return torch.where(log_area < -40, log_area, self.icdf(log_area.clamp(min=-40).exp()))
+
+    def _in_upper_tail(self, log_area: Tensor) -> Tensor:
+        return torch.log(-log_area)
+
     def sf(self, z: Tensor) -> Tensor:
         return torch.exp(-z.clamp(max=7).exp())
 
@@ -272,6 +333,12 @@ class LogLog(_OpenEnded):
 
     def icdf(self, p: Tensor) -> Tensor:
         return -torch.log(-torch.log(p))
+
+    def _in_lower_tail(self, log_area: Tensor) -> Tensor:
+        return -self._mirror._in_upper_tail(log_area)
+
+    def _in_upper_tail(self, log_area: Tensor) -> Tensor:
+        return -self._mirror._in_lower_tail(log_area)
 
     def cdf(self, z: Tensor) -> Tensor:
         return self._mirror.sf(-z)

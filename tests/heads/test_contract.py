@@ -37,11 +37,14 @@ def make(request, device):
     return make
 
 
-@pytest.fixture(params=["single", "ensemble"])
+@pytest.fixture(params=["single", "ensemble", "pooled on the link"])
 def dist(request, make):
     head, eta, _ = make(link="probit")
     if request.param == "single":
         return head(eta[:3])
+    if request.param == "pooled on the link":
+        members = [head(eta[:3]), make(link="probit")[0](eta[3:6])]
+        return torchcpm.EnsembleDistribution(members, pooling="link")
     return torchcpm.EnsembleDistribution([head(eta[:3]), make(link="logit")[0](eta[3:6])])
 
 
@@ -80,6 +83,16 @@ def test_moments_and_crps_match_a_fine_grid(dist):
     close(dist.mean, mean, 1e-3)
     close(dist.variance, (masses * (middles - mean) ** 2).sum(0), 2e-3)
     close(dist.crps(y), (cdf - (t >= y).double()).square().sum(0) * 1e-3, 1e-3)
+
+
+def test_the_latent_map_is_the_cdf_on_the_links_scale(dist):
+    q = column(dist, 0.01, 0.99, 21)
+    y = dist.from_latent(dist.link.icdf(q))
+    close(y, dist.icdf(q))
+    z, (low, high) = dist.to_latent(y), dist.probability_range(y)
+    assert ((dist.link.cdf(z) > low - 1e-9) & (dist.link.cdf(z) < high + 1e-9)).all()
+    close(dist.from_latent(z), y)
+    assert dist.to_latent(math.nan).isnan().all() and dist.from_latent(math.nan).isnan().all()
 
 
 def test_samples_follow_the_cdf(dist):

@@ -80,10 +80,11 @@ def test_every_answer_exports_with_a_dynamic_batch(head):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("pooling", ["linear", "link"])
 @pytest.mark.parametrize("kind", [CPMHead, SmoothCPMHead])
-def test_ensembles_and_categories_export_with_a_dynamic_batch(kind):
+def test_ensembles_and_categories_export_with_a_dynamic_batch(kind, pooling):
     def answers(head, eta, y):
-        dist = torchcpm.EnsembleDistribution([head(eta), head(eta + 1)])
+        dist = torchcpm.EnsembleDistribution([head(eta), head(eta + 1)], pooling)
         found = [dist.log_prob(y), dist.cdf(y), torchcpm.CategoryDistribution(dist, [1, 2, 5]).mean]
         if kind is CPMHead:
             found += [dist.icdf(0.3), dist.probs[:, 1], dist.mode, dist.crps(y), dist.variance]

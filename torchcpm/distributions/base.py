@@ -11,9 +11,12 @@ from torch.distributions import Distribution, constraints, register_kl
 
 from torchcpm.backend import is_traced, without_autocast
 from torchcpm.distributions import quadrature
+from torchcpm.distributions.search import first_index
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.messages import warn
 from torchcpm.inputs.precision import aligned, as_stored
+from torchcpm.likelihood import pick
+from torchcpm.links import LINKS, Link
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends
 
 _NO_LEVELS = "needs a distribution on a fixed set of levels. Use CPMHead, or log_prob on a grid."
@@ -57,6 +60,8 @@ class OutcomeDistribution(Distribution, ABC):
 
     arg_constraints: ClassVar[dict[str, constraints.Constraint]] = {}
     is_discrete: bool
+    # The G of ``to_latent``, which is the normal one for a distribution that has no other.
+    link: Link = LINKS["probit"]
     labels: list[str] | None = None
     compute_dtype = torch.float64
     # Whether the levels are integers that ``value_dtype`` could not hold, and so stay int64.
@@ -122,6 +127,35 @@ class OutcomeDistribution(Distribution, ABC):
             return self._cdf(y).log(), self._log_sf(y)
         below = self._probability_range(y)[0]
         return below.log(), torch.log1p(-below)
+
+    def _log_range(self, y: Outcome) -> tuple[Tensor, ...]:
+        """log F and log(1 - F) just below the cell that holds y, and then at its top."""
+        low, high = self._probability_range(y)
+        return low.log(), torch.log1p(-low), high.log(), torch.log1p(-high)
+
+    def _to_latent(self, y: Outcome, uniform: Tensor) -> Tensor:
+        return drawn_within(self.link, self._log_range(y), uniform)
+
+    def _from_latent(self, z: Tensor) -> Tensor:
+        if not self.has_enumerate_support:
+            # A finite z must not round to an end of the distribution.
+            limits = torch.finfo(z.dtype)
+            q = self.link.cdf(z)
+            return self._icdf(torch.where(z.isinf(), q, q.clamp(limits.tiny, 1 - limits.eps / 2)))
+        values, shape = self._every_level(), torch.broadcast_shapes(z.shape, self.batch_shape)
+        reaches = self._reaches(z)
+        index = first_index(lambda at: reaches(pick(values, at)), len(values), shape, self.device)
+        found = pick(values, index)
+        missing = self._cdf(values[0]).isnan()
+        return found if self.huge else found.to(self.value_dtype).masked_fill(missing, torch.nan)
+
+    def _reaches(self, z: Tensor) -> Callable[[Tensor], Tensor]:
+        """A test of F(y) >= G(z), on the log odds, which round in neither tail."""
+        wanted = torch.sub(*self.link.log_tails(z))
+        return lambda y: torch.sub(*self._log_tails(y)) >= wanted
+
+    def _every_level(self) -> Tensor:
+        return self._level_values()
 
     def _far_breakpoints(self, power: int) -> Tensor:
         """Breakpoints that reach as far into the tails as that moment needs."""
@@ -196,6 +230,30 @@ class OutcomeDistribution(Distribution, ABC):
         low, high = self._probability_range(self._observed(value))
         return low.to(self.dtype), high.to(self.dtype)
 
+    @_in_own_precision
+    def to_latent(self, value: Any, generator: torch.Generator | None = None) -> Tensor:
+        """z = G^-1 F(value), a residual that follows the link's G if the model is right.
+
+        For a value that has mass, or is censored, z is drawn from G within its cell.
+
+        Example:
+            >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0))
+            >>> z = head(torch.zeros(1)).to_latent(20.0)
+            >>> bool(head(torch.ones(1)).from_latent(z) > 20)  # the same rank, at another x
+            True
+        """
+        y = self._observed(value)
+        shape = torch.broadcast_shapes(y.shape, self.batch_shape)
+        z = self._to_latent(y, self._uniform(shape, generator))
+        return nan_where_invalid(z, y).to(self.dtype)
+
+    @_in_own_precision
+    def from_latent(self, z: Any) -> Tensor:
+        """The smallest y with F(y) >= G(z). It undoes :meth:`to_latent`, far into the tails."""
+        z = self._broadcastable(as_tensor(z, "z", self.compute_dtype)).to(self.compute_dtype)
+        values = self._on_outcome_scale(self._from_latent(z))
+        return values.masked_fill(z.isnan(), torch.nan) if values.is_floating_point() else values
+
     @property
     @_in_own_precision
     def mean(self) -> Tensor:
@@ -254,10 +312,15 @@ class OutcomeDistribution(Distribution, ABC):
 
     @_in_own_precision
     def _draw(self, sample_shape: Any) -> Tensor:
-        shape = torch.Size(sample_shape) + self.batch_shape
-        uniform = torch.rand(shape, dtype=self.compute_dtype, device=self.device)
-        least = torch.finfo(self.compute_dtype).eps / 4
-        return self._on_outcome_scale(self._icdf(uniform.clamp(min=least)))
+        uniform = self._uniform(torch.Size(sample_shape) + self.batch_shape)
+        return self._on_outcome_scale(self._icdf(uniform))
+
+    def _uniform(self, shape: Any, generator: torch.Generator | None = None) -> Tensor:
+        """Strictly between 0 and 1."""
+        seeded: dict[str, Any] = {} if generator is None else {"generator": generator}
+        device = self.device if generator is None else generator.device
+        uniform = torch.rand(shape, dtype=self.compute_dtype, device=device, **seeded)
+        return uniform.to(self.device).clamp(min=torch.finfo(self.compute_dtype).eps / 4)
 
     def _on_outcome_scale(self, values: Tensor) -> Tensor:
         return values if self.huge else values.to(self.value_dtype)
@@ -330,6 +393,16 @@ def _kl_on_levels(p: OutcomeDistribution, q: OutcomeDistribution) -> Tensor:
             "of different cells. Build both heads from the same outcomes."
         )
     return _expectation(log_p, log_p - log_q).to(p.dtype)
+
+
+def drawn_within(link: Link, log_range: tuple[Tensor, ...], uniform: Tensor) -> Tensor:
+    """G^-1 of the probability that lies a share ``uniform`` of the way through a ``_log_range``."""
+    below_low, above_low, below_high, above_high = log_range
+    of_low, of_high = torch.log1p(-uniform), uniform.log()
+    return link.from_log_tails(
+        torch.logaddexp(below_low + of_low, below_high + of_high),
+        torch.logaddexp(above_low + of_low, above_high + of_high),
+    )
 
 
 def same_levels(first: Tensor, second: Tensor) -> bool:

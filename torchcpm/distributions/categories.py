@@ -14,6 +14,7 @@ from torchcpm.distributions.base import OneOf, OutcomeDistribution, nan_where_in
 from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, was_float32
 from torchcpm.likelihood import pick
+from torchcpm.links import Link
 from torchcpm.outcomes import Censored, Outcome, as_outcome, ends, names_categories
 from torchcpm.outcomes.levels import past_ties, survive_float32
 
@@ -61,6 +62,10 @@ class CategoryDistribution(OutcomeDistribution):
             below, above = codes._tails(cuts)
         self._below = pad(pad(below.movedim(0, -1), (1, 0)), (0, 1), value=1)
         self._above = pad(pad(above.movedim(0, -1), (1, 0), value=1), (0, 1))
+
+    @property
+    def link(self) -> Link:  # type: ignore[override]
+        return self.codes.link
 
     @property
     def support(self) -> constraints.Constraint:
@@ -134,7 +139,14 @@ class CategoryDistribution(OutcomeDistribution):
         return pick(self._above, self._count(y)).log()
 
     def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
-        count = self._count(y, right=not strict)
+        return self._log_tails_after(self._count(y, right=not strict))
+
+    def _log_range(self, y: Outcome) -> tuple[Tensor, ...]:
+        low, high = self._span(y)
+        return *self._log_tails_after(low), *self._log_tails_after(high)
+
+    def _log_tails_after(self, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The log mass of the first ``count`` categories, and that of the others."""
         below, above = self.codes._log_tails(count.to(self.compute_dtype) - 0.5)
         none, every = count == 0, count == len(self.categories)
         return (

@@ -70,6 +70,14 @@ class CountDistribution(SmoothDistribution):
         reached = (self._cdf(count - 1).to(self.dtype) >= q.to(self.dtype)) & (q < 1)
         return self._within_limits(count - reached.to(count.dtype)) + 0.0
 
+    @torch.no_grad()
+    def _from_latent(self, z: Tensor) -> Tensor:
+        count = (super()._from_latent(z) - 0.5).ceil()
+        # The spline's inverse may round across the edge of a cell.
+        step = (self._standardised(count) < z).to(z.dtype)
+        step = step - ((self._standardised(count - 1) >= z) & z.isfinite()).to(z.dtype)
+        return self._within_limits(count + step) + 0.0
+
     def _median(self) -> Tensor:
         return self._within_limits(self._at_latent(self.link.icdf(self._constant(0.5))).round())
 

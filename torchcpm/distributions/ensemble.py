@@ -1,21 +1,21 @@
-"""An equal mixture of several models' predictions."""
+"""The average of several models' predictions."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Transform, constraints
 
 from torchcpm.backend import is_traced
 from torchcpm.distributions.base import OneOf, OutcomeDistribution, same_levels
-from torchcpm.distributions.step import first_index
+from torchcpm.distributions.link_pooling import pooled_on_link
+from torchcpm.distributions.search import first_index, least_value
 from torchcpm.inputs.precision import aligned, as_stored
 from torchcpm.likelihood import pick
+from torchcpm.links import LINKS, Link, link_key
 from torchcpm.outcomes import Outcome
-
-_BISECTIONS = 60
 
 
 class EnsembleDistribution(OutcomeDistribution):
@@ -24,6 +24,9 @@ class EnsembleDistribution(OutcomeDistribution):
     Args:
         members: Distributions of one batch shape, all from step heads or all from smooth heads.
             ``log_prob`` needs step heads to share their levels.
+        pooling: ``"linear"`` averages F, which gives a mixture. ``"link"`` averages G^-1 F, which
+            gives a transformation model again: its shift is the mean of the members' shifts, and
+            so are its log odds ratios. The members must then share a link, and levels or bounds.
 
     Example:
         >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0))
@@ -32,7 +35,15 @@ class EnsembleDistribution(OutcomeDistribution):
         torch.Size([3])
     """
 
-    def __init__(self, members: Sequence[OutcomeDistribution]) -> None:
+    pooling = "linear"
+
+    def __new__(cls, members: Any = (), pooling: str = "linear") -> "EnsembleDistribution":
+        on_link = cls is EnsembleDistribution and pooling == "link"
+        return super().__new__(LinkEnsemble if on_link else cls)
+
+    def __init__(self, members: Sequence[OutcomeDistribution], pooling: str = "linear") -> None:
+        if pooling != self.pooling:
+            raise ValueError(f"pooling is {pooling!r}. Use 'linear' or 'link'.")
         self.members = list(members)
         if not self.members or not all(isinstance(m, OutcomeDistribution) for m in self.members):
             raise ValueError("members: pass one or more distributions, each from head(eta).")
@@ -54,6 +65,12 @@ class EnsembleDistribution(OutcomeDistribution):
         )
 
     @property
+    def link(self) -> Link:  # type: ignore[override]
+        """The members' link if they share one, and otherwise the probit."""
+        shared = len({link_key(member.link) for member in self.members}) == 1
+        return self.members[0].link if shared else LINKS["probit"]
+
+    @property
     def has_enumerate_support(self) -> bool:  # type: ignore[override]
         return self.members[0].has_enumerate_support
 
@@ -65,7 +82,7 @@ class EnsembleDistribution(OutcomeDistribution):
         return own[0] if len(set(map(repr, own))) == 1 else constraints.real
 
     def _expanded(self, batch_shape: Any) -> "EnsembleDistribution":
-        return EnsembleDistribution([member.expand(batch_shape) for member in self.members])
+        return EnsembleDistribution([m.expand(batch_shape) for m in self.members], self.pooling)
 
     def _log_prob(self, y: Outcome) -> Tensor:
         self._require_shared_levels()
@@ -99,6 +116,19 @@ class EnsembleDistribution(OutcomeDistribution):
         low, high = zip(*(member._probability_range(y) for member in self.members), strict=True)
         return torch.stack(low).mean(0), torch.stack(high).mean(0)
 
+    def _log_range(self, y: Outcome) -> tuple[Tensor, ...]:
+        self._require_shared_levels()
+        each = zip(*(member._log_range(y) for member in self.members), strict=True)
+        return tuple(_log_mean(list(logs)) for logs in each)
+
+    @torch.no_grad()
+    def _from_latent(self, z: Tensor) -> Tensor:
+        if self.has_enumerate_support:
+            return super()._from_latent(z)
+        tails = self.link.log_tails(z)
+        each = [member._from_latent(member.link.from_log_tails(*tails)) for member in self.members]
+        return self._least_between(each, self._reaches(z))
+
     def _cdf(self, y: Tensor) -> Tensor:
         return torch.stack([member._cdf(y) for member in self.members]).mean(0)
 
@@ -114,14 +144,13 @@ class EnsembleDistribution(OutcomeDistribution):
 
             found = pick(values, first_index(reaches, len(values), low.shape, self.device))
             return torch.where(q == 1, high, found.clamp(low, high))
-        low, high = torch.stack([one.to(self.compute_dtype) for one in each]).aminmax(dim=0)
-        # The lowest member's quantile may be an atom at a bound, which bisection only approaches.
-        high = torch.where(self._cdf(low) >= q, low, high)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            reached = self._cdf(middle) >= q
-            low, high = torch.where(reached, low, middle), torch.where(reached, middle, high)
-        return high.round() if self.is_discrete else high
+        return self._least_between(each, lambda y: self._cdf(y) >= q)
+
+    def _least_between(self, quantiles: list[Tensor], holds: Callable[[Tensor], Tensor]) -> Tensor:
+        """A mixture's quantile lies between its members'."""
+        each = torch.stack([one.to(self.compute_dtype) for one in quantiles])
+        found = least_value(holds, *each.aminmax(dim=0))
+        return found.round() if self.is_discrete else found
 
     def _draw(self, sample_shape: Any) -> Tensor:
         draws = torch.stack([member._draw(sample_shape) for member in self.members])
@@ -153,6 +182,49 @@ class EnsembleDistribution(OutcomeDistribution):
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         return torch.stack([member._moment(power, about) for member in self.members]).mean(0)
+
+
+def _of_pooled(name: str) -> Any:
+    return lambda self, *args, **kwargs: getattr(self.pooled, name)(*args, **kwargs)
+
+
+class LinkEnsemble(EnsembleDistribution):
+    """What ``pooling="link"`` makes. Its answers are those of ``pooled``, a single model's."""
+
+    pooling = "link"
+
+    def __init__(self, members: Sequence[OutcomeDistribution], pooling: str = "link") -> None:
+        super().__init__(members, pooling)
+        self.pooled: Any = pooled_on_link(self.members)
+        self.has_rsample = self.pooled.has_rsample
+
+    def as_transform(self) -> Transform:
+        """As for :meth:`SmoothDistribution.as_transform`."""
+        if self.is_discrete:
+            raise ValueError(
+                "A discrete distribution is no bijection. Use to_latent and from_latent."
+            )
+        transform: Transform = self.pooled.as_transform()
+        return transform
+
+    rsample = _of_pooled("rsample")
+    _on_own_scale = _of_pooled("_on_own_scale")
+    _on_outcome_scale = _of_pooled("_on_outcome_scale")
+    _log_prob = _of_pooled("_log_prob")
+    _log_probs = _of_pooled("_log_probs")
+    _cdf = _of_pooled("_cdf")
+    _log_sf = _of_pooled("_log_sf")
+    _tails = _of_pooled("_tails")
+    _log_tails = _of_pooled("_log_tails")
+    _probability_range = _of_pooled("_probability_range")
+    _log_range = _of_pooled("_log_range")
+    _icdf = _of_pooled("_icdf")
+    _to_latent = _of_pooled("_to_latent")
+    _from_latent = _of_pooled("_from_latent")
+    _draw = _of_pooled("_draw")
+    _breakpoints = _of_pooled("_breakpoints")
+    _moment = _of_pooled("_moment")
+    _crps = _of_pooled("_crps")
 
 
 def _log_mean(logs: list[Tensor]) -> Tensor:

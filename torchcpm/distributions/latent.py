@@ -5,14 +5,13 @@ from abc import abstractmethod
 import torch
 from torch import Tensor
 
-from torchcpm.distributions.base import OutcomeDistribution
+from torchcpm.backend import is_traced
+from torchcpm.distributions.base import OutcomeDistribution, drawn_within
 from torchcpm.links import Link
 from torchcpm.outcomes import Outcome
 
 
 class LatentDistribution(OutcomeDistribution):
-    link: Link
-
     @abstractmethod
     def _standardised(self, y: Tensor) -> Tensor:
         """(A(y) - eta) / scale; infinite where all or none of the mass is at or below y."""
@@ -27,16 +26,25 @@ class LatentDistribution(OutcomeDistribution):
 
     def _log_tails(self, y: Tensor, strict: bool = False) -> tuple[Tensor, Tensor]:
         z = self._standardised_range(y)[0] if strict else self._standardised(y)
-        finite = z.masked_fill(z.isinf(), 0)
-        least, most = self.link.reach(z.dtype)
-        near = finite if least is None and most is None else finite.clamp(least, most)
-        # An extreme-value tail would overflow, so beyond the link's reach it grows linearly.
-        below = self.link.log_cdf(near) * (1 + (near - finite).relu())
-        above = self.link.log_sf(near) * (1 + (finite - near).relu())
-        return (
-            below.masked_fill(z == torch.inf, 0).masked_fill(z == -torch.inf, -torch.inf),
-            above.masked_fill(z == -torch.inf, 0).masked_fill(z == torch.inf, -torch.inf),
-        )
+        return self.link.log_tails(z)
+
+    def _log_range(self, y: Outcome) -> tuple[Tensor, ...]:
+        low, high = self._standardised_range(y)
+        return *self.link.log_tails(low), *self.link.log_tails(high)
+
+    def _to_latent(self, y: Outcome, uniform: Tensor) -> Tensor:
+        low, high = self._standardised_range(y)
+        exact = low >= high
+        # Harmless ends for the exact rows keep the gradient finite.
+        ends = low.masked_fill(exact, 0), high.masked_fill(exact, 1)
+        logs = *self.link.log_tails(ends[0]), *self.link.log_tails(ends[1])
+        drawn = drawn_within(self.link, logs, uniform).clamp(*ends).to(self.dtype)
+        if not is_traced():
+            # Rounding must not carry a draw into the next cell.
+            at = drawn.detach()
+            inward = at.nextafter(torch.where(at <= low, torch.inf, -torch.inf).to(at.dtype))
+            drawn = drawn + torch.where((at <= low) | (at > high), inward - at, 0).nan_to_num(0)
+        return torch.where(exact, high.to(self.dtype), drawn)
 
     def _cdf(self, y: Tensor) -> Tensor:
         return self.link.cdf(self._standardised(y))

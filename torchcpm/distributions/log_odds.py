@@ -11,7 +11,7 @@ from torch.distributions import Distribution
 
 from torchcpm.backend import without_autocast
 from torchcpm.distributions.base import OutcomeDistribution
-from torchcpm.distributions.step import first_index
+from torchcpm.distributions.search import first_index
 from torchcpm.inputs.precision import aligned
 from torchcpm.likelihood import pick
 from torchcpm.outcomes import Outcome, as_outcome

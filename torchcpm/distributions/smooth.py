@@ -7,12 +7,13 @@ from typing import Any, Self
 
 import torch
 from torch import Tensor
-from torch.distributions import constraints
+from torch.distributions import Transform, constraints
 
 from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
 from torchcpm.distributions.quadrature import tail_points
 from torchcpm.distributions.spline import MonotoneSpline
+from torchcpm.distributions.transform import LatentTransform
 from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.links import Link
 from torchcpm.outcomes import (
@@ -94,6 +95,23 @@ class SmoothDistribution(LatentDistribution):
         """Draws of shape ``sample_shape + batch_shape``, differentiable in eta and in A."""
         return self._draw(sample_shape)
 
+    def as_transform(self) -> Transform:
+        """:meth:`from_latent` as a bijection with a Jacobian, whose ``inv`` is :meth:`to_latent`.
+
+        Example:
+            >>> head = torchcpm.SmoothCPMHead.from_outcomes(torch.arange(50.0), "probit")
+            >>> dist, normal = head(torch.ones(3)), torch.distributions.Normal(0.0, 1.0)
+            >>> flow = torch.distributions.TransformedDistribution(normal, dist.as_transform())
+            >>> torch.allclose(flow.log_prob(torch.tensor(9.0)), dist.log_prob(9.0))
+            True
+        """
+        if self.is_discrete or self.bounds != OPEN:
+            raise ValueError(
+                "A distribution with counts, bounds or an atom maps many z to one outcome, so it "
+                "is no bijection. Use to_latent and from_latent."
+            )
+        return LatentTransform(self)
+
     def _latent(self, y: Tensor) -> Tensor:
         """(A(y) - eta) / scale, as if there were no bounds."""
         y = y.to(self.compute_dtype)
@@ -174,6 +192,10 @@ class SmoothDistribution(LatentDistribution):
         at_end = (q == 0) | (q == 1)
         y = self._at_latent(self.link.icdf(q.masked_fill(at_end, 0.5)))
         return self._within_limits(torch.where(at_end, (q.detach() - 0.5) * math.inf, y))
+
+    def _from_latent(self, z: Tensor) -> Tensor:
+        y = self._at_latent(z.masked_fill(z.isinf(), 0))
+        return self._within_limits(torch.where(z.isinf(), z, y))
 
     def _at_latent(self, z: Tensor) -> Tensor:
         z = z if self.log_scale is None else z * self.log_scale.exp()

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.blocks import map_rows, map_smooth
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
+from torchcpm.distributions.search import first_index
 from torchcpm.inputs.precision import aligned
 from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link
@@ -87,16 +88,24 @@ class StepDistribution(LatentDistribution):
 
     def _icdf(self, q: Tensor) -> Tensor:
         # Bisect on the rounded CDF itself, so that icdf(cdf(v)) is v.
-        edges = self.cutpoints.padded().detach()
         q = q.to(self.dtype)
+        return self._first_level(
+            lambda z: (self.link.cdf(z).to(self.dtype) >= q) & ((q < 1) | z.isinf()), q.shape
+        )
+
+    def _from_latent(self, z: Tensor) -> Tensor:
+        return self._first_level(lambda top: top >= z, z.shape)
+
+    def _first_level(self, holds: Callable[[Tensor], Tensor], shape: torch.Size) -> Tensor:
+        """The least level whose standardised upper edge meets a monotone condition."""
+        edges = self.cutpoints.padded().detach()
 
         def reaches(cell: Tensor) -> Tensor:
-            z = rescaled(pick(edges, cell + 1) - self.eta, self.log_scale)
-            return (self.link.cdf(z).to(self.dtype) >= q) & ((q < 1) | z.isinf())
+            return holds(rescaled(pick(edges, cell + 1) - self.eta, self.log_scale))
 
         values = self.levels.values
         with torch.no_grad():
-            shape = torch.broadcast_shapes(q.shape, self.batch_shape)
+            shape = torch.broadcast_shapes(shape, self.batch_shape)
             found = pick(values, first_index(reaches, len(values), shape, self.device))
         if self.huge:
             return found
@@ -157,8 +166,8 @@ class StepDistribution(LatentDistribution):
             return result if columns is None else result.gather(1, columns)
 
         if alpha.ndim > 1:
-            assert self.log_scale is not None
-            z = rescaled(alpha - self.eta[..., None], self.log_scale[..., None])
+            log_scale = None if self.log_scale is None else self.log_scale[..., None]
+            z = rescaled(alpha - self.eta[..., None], log_scale)
             flat = table(z.expand(*shape, -1).reshape(-1, z.shape[-1]))
             flat = flat if columns is None else flat.gather(1, columns)
         elif self.log_scale is None:
@@ -168,17 +177,3 @@ class StepDistribution(LatentDistribution):
                 scaled, len(alpha), eta, self.log_scale.expand(shape).flatten(), columns
             )
         return flat.reshape(*shape, flat.shape[-1])
-
-
-def first_index(
-    holds: Callable[[Tensor], Tensor], count: int, shape: torch.Size, device: torch.device
-) -> Tensor:
-    """The first index at which a monotone condition holds, or the last index if none does."""
-    low = torch.zeros(shape, dtype=torch.int64, device=device)
-    high = torch.full_like(low, count - 1)
-    for _ in range((count - 1).bit_length()):
-        middle = (low + high) // 2
-        found = holds(middle)
-        low, high = torch.where(found, low, middle + 1), torch.where(found, middle, high)
-        low = low.minimum(high)
-    return high
