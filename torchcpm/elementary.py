@@ -12,6 +12,8 @@ import torch
 from torch import Tensor
 from torch.nn import functional
 
+_SHORT_TABLE = 64
+
 
 def is_exported() -> bool:
     # torch 2.6 can tell only of ONNX's exporter.
@@ -19,12 +21,19 @@ def is_exported() -> bool:
     return exporting() or torch.jit.is_tracing()
 
 
+def exactly(number: float | None, like: Tensor) -> Any:
+    """A number to compare with ``like``. ONNX would round one that stood in the code to float32."""
+    if number is None or like.dtype != torch.float64 or not is_exported():
+        return number
+    return torch.tensor(number, dtype=like.dtype, device=like.device)
+
+
 def log1p(x: Tensor) -> Tensor:
-    """For finite x > -1."""
+    """For finite x >= -1."""
     if not is_exported():
         return torch.log1p(x)
     rounded = 1 + x
-    return rounded.log() - (rounded - 1 - x) / rounded
+    return rounded.log() - (rounded - 1 - x) / rounded.masked_fill(rounded == 0, 1)
 
 
 def log1mexp(x: Tensor) -> Tensor:
@@ -107,6 +116,20 @@ def ndtri_exp(log_p: Tensor) -> Tensor:
     return z
 
 
+def ndtri(p: Tensor) -> Tensor:
+    """The standard normal quantile function."""
+    if not is_exported():
+        return torch.special.ndtri(p)
+    tail = torch.minimum(p, 1 - p)
+    z = ndtri_exp(tail.masked_fill(tail == 0, 0.5).log()).masked_fill(tail == 0, -math.inf)
+    return torch.where(p > 0.5, -z, z)
+
+
+def sinh(x: Tensor) -> Tensor:
+    """To absolute, not relative, precision near zero."""
+    return (x.exp() - (-x).exp()) / 2 if is_exported() else x.sinh()
+
+
 def atan2(y: Tensor, x: Tensor) -> Tensor:
     """For y > 0."""
     if not is_exported():
@@ -118,8 +141,17 @@ def atan2(y: Tensor, x: Tensor) -> Tensor:
     return rough + (y * cosine - x * sine) / (x * cosine + y * sine)
 
 
-def count_below(ascending: Tensor, values: Tensor) -> Tensor:
-    """``searchsorted``, which ONNX lacks, in one short table (m,) or a batch of them (..., m)."""
+def count_below(ascending: Tensor, values: Tensor, right: bool = False) -> Tensor:
+    """``searchsorted``, which ONNX lacks, in one table (m,) or a batch of short ones (..., m)."""
     if ascending.ndim == 1 and not is_exported():
-        return torch.searchsorted(ascending, values.contiguous())
-    return (ascending < values[..., None]).sum(-1)
+        return torch.searchsorted(ascending, values.contiguous(), right=right)
+    below = torch.le if right else torch.lt
+    length = ascending.shape[-1]
+    if ascending.ndim > 1 or length <= _SHORT_TABLE:
+        return below(ascending, values[..., None]).sum(-1)
+    # Bisection, since comparing every pair would take memory for rows x levels.
+    count = torch.zeros_like(values, dtype=torch.int64)
+    for bit in reversed(range(int(length).bit_length())):
+        trial = (count + 2**bit).clamp(max=length)
+        count = torch.where(below(ascending[trial - 1], values), trial, count)
+    return count

@@ -11,10 +11,12 @@ from torchcpm.elementary import (
     atan2,
     is_exported,
     log1mexp,
+    log1p,
     log_ndtr,
     logaddexp,
     logsigmoid,
     ndtr,
+    ndtri,
     ndtri_exp,
     sigmoid,
 )
@@ -210,7 +212,7 @@ class Probit(_Symmetric):
         return -0.5 * (z * z + math.log(2 * math.pi))
 
     def icdf(self, p: Tensor) -> Tensor:
-        return torch.special.ndtri(p)
+        return ndtri(p)
 
     def _in_lower_tail(self, log_area: Tensor) -> Tensor:
         return ndtri_exp(log_area)
@@ -295,7 +297,7 @@ class CLogLog(_OpenEnded):
         return z - z.exp()
 
     def icdf(self, p: Tensor) -> Tensor:
-        return torch.log(-torch.log1p(-p))
+        return torch.log(-log1p(-p))
 
     def _in_lower_tail(self, log_area: Tensor) -> Tensor:
         return torch.where(log_area < -40, log_area, self.icdf(log_area.clamp(min=-40).exp()))

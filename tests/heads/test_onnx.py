@@ -1,13 +1,16 @@
 """An exported head gives PyTorch's numbers."""
 
 import math
+import runpy
 
 import onnxruntime
 import pytest
 import torch
+from hypothesis import given
+from hypothesis import strategies as st
 
 import torchcpm
-from tests.support import LINKS, close
+from tests.support import LINKS, ROOT, close
 from torchcpm import elementary
 
 WIDE = torch.tensor([0, 1e-9, 1e-3, 0.4, 1, 3, 9, 30, 300, 1e6], dtype=torch.float64)
@@ -21,6 +24,10 @@ FUNCTIONS = {
     "logaddexp": (lambda z: elementary.logaddexp(z / 2, z), SIGNED),
     "log_ndtr": (elementary.log_ndtr, SIGNED[SIGNED > -1e3]),
     "ndtr": (elementary.ndtr, SIGNED[SIGNED > -10]),
+    "ndtri": (
+        elementary.ndtri,
+        torch.tensor([1e-30, 1e-9, 1e-3, 0.3, 0.45, 0.75, 1 - 2**-20]).double(),
+    ),
     "atan2": (lambda z: elementary.atan2(z.new_ones(()), z), SIGNED),
 }
 
@@ -62,3 +69,21 @@ def test_onnxruntime_gives_each_links_probabilities(dtype):
     session = onnxruntime.InferenceSession(program.model_proto.SerializeToString())
     (served,) = session.run(None, {"eta": eta.numpy()})
     torch.testing.assert_close(torch.from_numpy(served), model(eta), rtol=1e-4, atol=1e-30)
+
+
+@given(st.integers(0, 200), st.booleans())
+def test_the_exported_search_is_searchsorted(length, right):
+    table = torch.randint(50, (length,)).sort().values.double()
+    values = torch.cat([torch.arange(-1, 51, 0.5), torch.tensor([-math.inf, math.inf])]).double()
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(elementary, "is_exported", lambda: True)
+        found = elementary.count_below(table, values, right)
+    assert torch.equal(found, torch.searchsorted(table, values, right=right))
+
+
+@pytest.mark.slow
+def test_onnxruntime_gives_every_answer_of_a_step_and_a_smooth_head():
+    """An export takes seconds, so benchmarks/onnx_answers.py runs the other heads and links."""
+    check = runpy.run_path(str(ROOT / "benchmarks/onnx_answers.py"))["worst_error"]
+    assert check("step", "logit", torch.float32) < 1e-4
+    assert check("bounded", "probit", torch.float64) < 1e-6

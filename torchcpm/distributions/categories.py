@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import is_traced, without_autocast
 from torchcpm.distributions.base import OneOf, OutcomeDistribution, nan_where_invalid
+from torchcpm.elementary import count_below
 from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, was_float32
 from torchcpm.likelihood import pick
@@ -107,7 +108,7 @@ class CategoryDistribution(OutcomeDistribution):
         """How many categories are at or below y, or with ``right`` false, strictly below."""
         places, y = aligned(self._places, y)
         y = self._nudged(y, 1 if right else -1)
-        return torch.searchsorted(places, y.contiguous(), right=right)
+        return count_below(places, y, right)
 
     def _nudged(self, y: Tensor, direction: int) -> Tensor:
         return past_ties(y, direction, self._tolerance, self._match_float32)

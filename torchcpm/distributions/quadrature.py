@@ -9,6 +9,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import bounded_blocks, is_traced
 from torchcpm.distributions.blocks import recomputed
+from torchcpm.elementary import sinh
 from torchcpm.links import Link
 
 _RULES = {n: [part.tolist() for part in np.polynomial.legendre.leggauss(n)] for n in (1, 4, 6)}
@@ -16,7 +17,7 @@ _NEAR = (1, 2, 3, 4.5, 6, 8, 10, 13, 17, 22, 28)
 # Minus the log of each tail area at which a panel ends: for a score, a mean and a variance. A
 # tail too thin for a score to notice can hold most of a variance.
 _DEPTHS = {0: _NEAR, 1: (*_NEAR, *range(34, 56, 7)), 2: (*_NEAR, *range(34, 112, 7))}
-_BISECTIONS = 16
+_GRID, _FAR = 256, 32.0
 
 
 def integrate(
@@ -49,10 +50,11 @@ def integrate(
 def tail_points(link: Link, power: int, like: Tensor) -> Tensor:
     """Values of z ever further into both tails. ``icdf`` cannot reach the upper one."""
     depth = torch.tensor([0.7, *_DEPTHS[power]], dtype=like.dtype, device=like.device)
-    # Bisecting asinh(z) serves light and heavy tails alike.
-    lower, upper, step = torch.zeros_like(depth), torch.zeros_like(depth), 16.0
-    for _ in range(_BISECTIONS):
-        lower = lower + torch.where(link.log_cdf(lower.sinh()) < -depth, step, -step)
-        upper = upper + torch.where(link.log_sf(upper.sinh()) < -depth, -step, step)
-        step /= 2
-    return torch.cat([lower, upper[1:]]).sinh()
+    # Searching asinh(z) serves light and heavy tails alike. Two grids keep an exported graph small.
+    steps = torch.arange(1, _GRID, dtype=like.dtype, device=like.device)[:, None]
+    lower, upper, width = torch.full_like(depth, -_FAR), torch.full_like(depth, -_FAR), 2 * _FAR
+    for _ in range(2):
+        width /= _GRID
+        lower = lower + width * (link.log_cdf(sinh(lower + width * steps)) < -depth).sum(0)
+        upper = upper + width * (link.log_sf(sinh(upper + width * steps)) >= -depth).sum(0)
+    return sinh(torch.cat([lower, upper[1:]]) + width / 2)

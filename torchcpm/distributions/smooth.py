@@ -14,6 +14,7 @@ from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, r
 from torchcpm.distributions.quadrature import tail_points
 from torchcpm.distributions.spline import MonotoneSpline
 from torchcpm.distributions.transform import LatentTransform
+from torchcpm.elementary import exactly
 from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.links import Link
 from torchcpm.outcomes import (
@@ -202,7 +203,7 @@ class SmoothDistribution(LatentDistribution):
         return self.spline.invert(z + self.eta)
 
     def _within_limits(self, y: Tensor) -> Tensor:
-        return y if self._limits == OPEN else y.clamp(*self._limits)
+        return y if self._limits == OPEN else y.clamp(*(exactly(e, y) for e in self._limits))
 
     @property
     def _censored_ends(self) -> tuple[bool, bool]:

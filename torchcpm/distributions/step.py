@@ -11,6 +11,7 @@ from torchcpm.distributions.base import nan_where_invalid
 from torchcpm.distributions.blocks import map_rows, map_smooth
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
 from torchcpm.distributions.search import first_index
+from torchcpm.elementary import count_below
 from torchcpm.inputs.precision import aligned
 from torchcpm.likelihood import Cutpoints, pick
 from torchcpm.links import Link
@@ -145,7 +146,7 @@ class StepDistribution(LatentDistribution):
 
         # The score is linear in y between levels, and has slope one outside them.
         inside = y.clamp(values[0], values[-1])
-        cell = torch.searchsorted(values[1:-1], inside.contiguous())
+        cell = count_below(values[1:-1], inside)
         shape = torch.broadcast_shapes(y.shape, self.batch_shape)
         scores = self._by_row(at_levels, shape, torch.stack([cell, cell + 1], -1))
         share = (inside - pick(values, cell)) / pick(steps, cell).clamp(

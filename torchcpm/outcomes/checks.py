@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchcpm.elementary import exactly
 from torchcpm.inputs.arrays import (
     as_cells,
     as_tensor,
@@ -176,8 +177,8 @@ def beyond_bounds(y: Tensor, bounds: Bounds, tolerance: float) -> tuple[Tensor, 
         upper = None if upper is None else math.ceil(upper)
     nowhere = torch.zeros_like(y, dtype=torch.bool)
     return (
-        nowhere if lower is None else nudged(y, -tolerance) <= lower,
-        nowhere if upper is None else nudged(y, tolerance) >= upper,
+        nowhere if lower is None else nudged(y, -tolerance) <= exactly(lower, y),
+        nowhere if upper is None else nudged(y, tolerance) >= exactly(upper, y),
     )
 
 

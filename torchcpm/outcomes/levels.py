@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
+from torchcpm.elementary import count_below, exactly
 from torchcpm.inputs.precision import FLOAT32_ROUNDING, aligned, common_dtype
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome, censor_at, nudged
@@ -41,7 +42,7 @@ class Levels:
     def cell_of(self, y: Tensor) -> Tensor:
         """The cell (v[j-1], v[j]] that holds y. Only y >= U reaches a censored top cell."""
         values, y = self._aligned(y)
-        cell = torch.searchsorted(values[:-1], self._nudged(y, -1))
+        cell = count_below(values[:-1], self._nudged(y, -1))
         if self.open_above:
             inside = self._nudged(y, 1) < values[-1]
             cell = torch.where(inside, cell.clamp(max=len(self) - 2), cell)
@@ -67,7 +68,7 @@ class Levels:
     def count_up_to(self, y: Tensor) -> Tensor:
         """How many levels are at or below y."""
         values, y = self._aligned(y)
-        return torch.searchsorted(values, self._nudged(y, 1), right=True)
+        return count_below(values, self._nudged(y, 1), right=True)
 
     def edge_at(self, y: Tensor) -> Tensor:
         """The index of A(y) among the K + 1 cell edges. A(U) is A(U-)."""
@@ -112,5 +113,5 @@ def at_bounds(y: Tensor, bounds: Bounds) -> Tensor:
             fraction, power = math.frexp(bound)
             rounded = math.ldexp(round(fraction * 2**24), power - 24)
             if rounded != bound and rounded % 1:
-                y = y.masked_fill(y == rounded, bound)
+                y = torch.where(y == rounded, exactly(bound, y), y)
     return y
