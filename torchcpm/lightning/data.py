@@ -19,6 +19,7 @@ from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
 from torchcpm.io.reader.options import ReadOptions
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
+from torchcpm.tabular.dates import date_coding
 from torchcpm.tabular.encoder import Encoder, TableEncoder, on_host
 from torchcpm.tabular.features import Features
 
@@ -284,7 +285,9 @@ class TableDataModule(lightning.LightningDataModule):
         split = np.digitize(place, [validation, validation + test])
         # A category seen only in held-out rows could not be encoded, so they train instead.
         for name in () if self.for_ensemble else features:
-            if name in self.categorical or not cols.holds_numbers(table[name]):
+            if name in self.categorical or not (
+                cols.holds_numbers(table[name]) or date_coding(table[name])
+            ):
                 unseen = ~table[name].isin(table[name][split == 2]).to_numpy()
                 split[np.isin(groups, groups[unseen])] = 2
         if not (split == 2).any():

@@ -17,6 +17,7 @@ from torchcpm.inputs.arrays import as_weights, require_length
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io.columns import shared_index
+from torchcpm.metrics import concordance
 from torchcpm.outcomes import (
     Censored,
     as_training_outcome,
@@ -27,6 +28,7 @@ from torchcpm.outcomes import (
 from torchcpm.tabular.encoder import on_host
 
 _PREDICTION_ROWS = 4096
+_SCORED_TIMES = 32
 
 
 class Estimator(BaseEstimator, ABC):
@@ -115,12 +117,23 @@ class Regressor(RegressorMixin, Estimator):
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
         """R squared of ``predict``, for X (n, p) and numbers y (n,).
 
+        For scikit-survival's structured y it is Harrell's concordance, as in that library.
+
         Example:
             >>> from torchcpm.sklearn import CPMRegressor
             >>> X, y = [[1], [2], [3], [4]], [2.0, 1.0, 9.0, 4.0]
             >>> CPMRegressor().fit(X, y).score(X, y) < 1
             True
         """
+        if (times := _as_survival_times(y)) is not None:
+            grid = times.low.double().unique()
+            grid = grid[:: len(grid) // _SCORED_TIMES + 1, None]
+            # The log odds of survival rank rows whose medians tie, or lie beyond the follow-up.
+            ended, lasting = self._distribution(self._new_rows(X))._log_tails(
+                grid.to(self.head_.shift.device)
+            )
+            ranks = lasting.logsumexp(0) - ended.logsumexp(0)
+            return float(concordance(ranks, times, on_host(sample_weight)))
         if isinstance(y, Censored) or outcome_labels(y) is not None:
             raise ValueError(
                 "y is censored or categorical, so it has no R squared. Score it with "
@@ -133,9 +146,25 @@ class Regressor(RegressorMixin, Estimator):
             raise ValueError(f"prediction is {self.prediction!r}. Use 'auto', 'mean' or 'median'.")
         if outcome_labels(y) is not None:
             return y
+        if (times := _as_survival_times(y)) is not None:
+            return as_training_outcome(times)
         if not isinstance(y, Censored):
             y = check_array(column_or_1d(on_host(y), warn=True), ensure_2d=False, input_name="y")
         return as_training_outcome(y).cpu()
+
+
+def _as_survival_times(y: Any) -> Censored | None:
+    """scikit-survival's outcome is a structured array of an event flag and a time."""
+    if not isinstance(y, np.ndarray) or y.dtype.names is None:
+        return None
+    kinds = [y.dtype[name].kind for name in y.dtype.names]
+    if len(kinds) != 2 or kinds.count("b") != 1:
+        raise ValueError(
+            f"y has the fields {listed(y.dtype.names)}. A structured outcome has a boolean event "
+            "and a time, as sksurv.util.Surv makes; or pass Censored.from_events(time, event)."
+        )
+    event, time = y.dtype.names if kinds[0] == "b" else y.dtype.names[::-1]
+    return Censored.from_events(y[time].copy(), y[event].copy())
 
 
 class Classifier(ClassifierMixin, Estimator):

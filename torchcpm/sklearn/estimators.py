@@ -72,9 +72,10 @@ class CPMClassifier(Classifier, LinearEngine):
 class DeepCPMRegressor(Regressor, DeepEngine):
     """An ensemble of neural transformation models, for a table X (n, p) and y (n,).
 
-    X may hold text, categories and missing values, and y may be ``Censored``. Each network sets
-    the shift, scale and shape of a head. Rows that each holds out decide how finely the columns
-    are resolved, when training stops, and how much the predictions are widened.
+    X may hold text, categories, dates and missing values. y may be ``Censored``, or
+    scikit-survival's structured array. Each network sets the shift, scale and shape of a head.
+    Rows that each holds out decide how finely the columns are resolved, when training stops, and
+    how much the predictions are widened.
 
     Args:
         link, bounds, knots, support: As for :class:`~torchcpm.SmoothCPMHead`.

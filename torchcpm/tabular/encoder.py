@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchcpm.inputs.arrays import unmasked
 from torchcpm.io import columns as cols
+from torchcpm.tabular.dates import as_days, date_coding
 
 
 @dataclass(frozen=True)
@@ -34,8 +35,7 @@ class Encoder(ABC):
         frame = cols.as_frame(on_host(table), name)
         cols.require_columns(frame, self.columns, name)
         values = {
-            column: read_column(frame[column], categories, name)
-            for column, categories in self.categories.items()
+            column: read_column(frame[column], code, name) for column, code in self.columns.items()
         }
         self._check(frame, values, name)
         stored = np.float32 if dtype == torch.float32 else np.float64
@@ -52,7 +52,7 @@ class Encoder(ABC):
 
 class TableEncoder(Encoder):
     """The coding that gives coefficients a meaning: a number less its ``centre`` over its
-    ``spread``, and a flag for each of the ``categories`` but the first.
+    ``spread``, and a flag for each of the ``categories`` but the first. A date is a number of days.
     """
 
     @classmethod
@@ -67,17 +67,19 @@ class TableEncoder(Encoder):
         for name, column in table.items():
             if name in categorical and not isinstance(column.dtype, pd.CategoricalDtype):
                 column = cols.as_labels(column).astype("category")
-            categories = cols.find_categories(column, "mark it as categorical")
+            dated = {"dates": coding} if (coding := date_coding(column)) else {}
+            categories = None if dated else cols.find_categories(column, "mark it as categorical")
             if categories is not None:
                 cols.require_few_categories(str(name), len(categories), len(table))
                 columns[name] = {"categories": categories}
             elif standardise:
-                values = read_column(column, None, "data")
+                values = read_column(column, dated, "data")
                 centre = float(np.average(values, weights=weights))
                 spread = float(np.average((values - centre) ** 2, weights=weights)) ** 0.5
-                columns[name] = {"centre": centre, "spread": spread if np.ptp(values) else 1.0}
+                spread = spread if np.ptp(values) else 1.0
+                columns[name] = {**dated, "centre": centre, "spread": spread}
             else:
-                columns[name] = {"centre": 0.0, "spread": 1.0}
+                columns[name] = {**dated, "centre": 0.0, "spread": 1.0}
         return cls(columns)
 
     @property
@@ -110,10 +112,12 @@ class TableEncoder(Encoder):
                 yield (values[column] - code["centre"]) / code["spread"]
 
 
-def read_column(column: pd.Series, categories: list[str] | None, name: str) -> np.ndarray:
-    """Numbers, or the categories' positions with -1 for a new one; NaN where missing."""
-    if categories is not None:
-        return np.where(column.isna(), np.nan, _category_codes(column, categories))
+def read_column(column: pd.Series, code: Mapping[str, Any], name: str) -> np.ndarray:
+    """Numbers, days, or the categories' positions with -1 for a new one; NaN where missing."""
+    if "categories" in code:
+        return np.where(column.isna(), np.nan, _category_codes(column, code["categories"]))
+    if "dates" in code:
+        return as_days(column, code["dates"], name)
     values: np.ndarray = cols.as_numbers(column).to_numpy()
     if np.isinf(values).any():
         raise ValueError(

@@ -9,6 +9,7 @@ from scipy.special import ndtri
 
 from torchcpm.inputs.precision import is_among, positions
 from torchcpm.io import columns as cols
+from torchcpm.tabular import dates
 from torchcpm.tabular.encoder import Encoder, read_column
 
 _SCORE_KNOTS = 64
@@ -34,18 +35,19 @@ class Features(Encoder):
 
     A number is scaled smoothly. Like a category, it may also be looked up in tables of learnt
     vectors: by its exact value if values repeat, and along a grid of its quantiles. A missing
-    number stands at the centre, and a new category at the average of the known ones.
+    number stands at the centre, and a new category at the average of the known ones. A date is a
+    number of days, and also a place in the day, the week and the year.
     """
 
     @classmethod
     def learn(cls, table: pd.DataFrame, categorical: Collection[Any] = ()) -> "Features":
-        known = {name: _categories(column, name in categorical) for name, column in table.items()}
+        known = {name: _reading(column, name in categorical) for name, column in table.items()}
         raw = np.column_stack([read_column(table[name], each, "X") for name, each in known.items()])
         # Only distinct rows count, so that neither order, copies nor weights change anything.
         raw = np.unique(np.nan_to_num(raw, nan=np.inf), axis=0)
         return cls(
             {
-                name: _learn_number(values) if each is None else _learn_category(values, each)
+                name: _learn(values, each)
                 for (name, each), values in zip(known.items(), raw.T, strict=True)
             }
         )
@@ -55,7 +57,7 @@ class Features(Encoder):
         codes = self.columns.values()
         return Layout(
             sum("categories" not in code for code in codes),
-            sum(len(code["flagged"]) for code in codes),
+            sum(len(c["flagged"]) + dates.count_cycle_inputs(c.get("cycles", [])) for c in codes),
             [len(code[kind]) for code in codes for kind in ("repeated", "grid") if code[kind]],
         )
 
@@ -71,12 +73,30 @@ class Features(Encoder):
             for value, share in code["flagged"]:
                 marked = missing if value is None else each == value
                 yield (marked - share) * (known | (missing & code["has_gaps"]))
+            yield from dates.cycle_inputs(each, code.get("cycles", []))
         for each, code in coded:
             if code["repeated"]:
                 yield _places_among(each, code["repeated"])
             if code["grid"]:
                 along = np.interp(each, code["grid"], np.arange(1.0, len(code["grid"]) + 1))
                 yield np.where(np.isnan(each), 0, along)
+
+
+def _reading(column: pd.Series, marked: bool) -> dict[str, Any]:
+    """What ``read_column`` must know of a column."""
+    if not marked and (coding := dates.date_coding(column)):
+        return {"dates": coding}
+    categories = _categories(column, marked)
+    return {} if categories is None else {"categories": categories}
+
+
+def _learn(values: np.ndarray, reading: dict[str, Any]) -> dict[str, Any]:
+    if "categories" in reading:
+        return _learn_category(values, reading["categories"])
+    code = {**reading, **_learn_number(values)}
+    if "dates" in reading and reading["dates"]["kind"] == "date":
+        code["cycles"] = dates.cycles_in(values)
+    return code
 
 
 def _categories(column: pd.Series, marked: bool) -> list[str] | None:

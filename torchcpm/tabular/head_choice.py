@@ -15,6 +15,8 @@ from torchcpm.tabular.rows import Rows
 _TYPICAL_COUNT = 30
 # The lowest value is an atom if it has this share, and this many times its neighbours' share.
 _ATOM_SHARE, _ATOM_PROMINENCE = 0.01, 3
+# Whole numbers with no zero are ratings if none is above this. An end with this share is a limit.
+_TOP_RATING, _END_SHARE = 10, 0.05
 
 
 def choose_head(
@@ -50,6 +52,7 @@ def choose_head(
             and not any(limit is not None and limit % 1 for limit in (floor, ceiling))
         ):
             kind = "counts"
+            floor, ceiling = _ends_of_scale(values, shares, floor, ceiling)
         elif uncensored and floor is None and _starts_with_atom(shares, int((place == 0).sum())):
             kind = "atom"
         else:
@@ -80,6 +83,20 @@ def _are_counts(values: Tensor, shares: Tensor) -> bool:
     above = shares[positive].cumsum(0)
     median = values[positive][torch.searchsorted(above, above[-1] / 2)]
     return bool(median <= _TYPICAL_COUNT and values[0] <= 1 + median / 4)
+
+
+def _ends_of_scale(
+    values: Tensor, shares: Tensor, floor: float | None, ceiling: float | None
+) -> tuple[float | None, float | None]:
+    """Counts start at 0 and have no end, unless the data show a scale that starts at 1."""
+    if values[0] < 1:
+        return floor, ceiling
+    ratings = bool(values[-1] <= _TOP_RATING)
+    if floor is None and (ratings or (values[0] == 1 and shares[0] >= _END_SHARE)):
+        floor = 1
+    if ceiling is None and ratings and len(values) > 2 and shares[-1] >= _END_SHARE:
+        ceiling = int(values[-1])
+    return floor, ceiling
 
 
 def _starts_with_atom(shares: Tensor, rows: int) -> bool:
