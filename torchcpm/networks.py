@@ -1,13 +1,16 @@
 """Backbones that produce eta."""
 
 from collections.abc import Iterator, Sequence
+from inspect import Parameter
 from itertools import pairwise
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
+from torchcpm.calling import eta_in, named, parameters_of
 from torchcpm.rebuilding import Rebuildable
 
 _MOST_WEIGHTS = 10**9
@@ -57,6 +60,8 @@ class SemiStructured(Rebuildable):
     If z includes columns of x, the network can learn a linear trend in them too, and the raw
     weights mean nothing. Read beta from :meth:`coefficients`, which moves that trend into it.
 
+    For a table beside an image or a text, see :meth:`beside`.
+
     Args:
         linear: The columns that form x.
         deep: The columns that form z.
@@ -77,6 +82,27 @@ class SemiStructured(Rebuildable):
                 raise ValueError(f"{name} is {columns}. List one or more distinct columns, from 0.")
         # One-dimensional, so that CPMModule's weight decay leaves it alone.
         self.raw_beta = nn.Parameter(torch.zeros(len(self.linear)))
+
+    @staticmethod
+    def beside(columns: int | Sequence[str], net: nn.Module) -> "TableBeside":
+        """eta = table beta + net(...), where ``net`` reads something else, such as an image.
+
+        Call it with the table (n, columns) and then ``net``'s own arguments. In a batch that is a
+        dict, the table's key is ``table``.
+
+        Args:
+            columns: The table's names, or how many columns it has.
+            net: Returns (n, outputs), or an object that has it as ``logits``.
+
+        Example:
+            >>> net = torch.nn.Sequential(torch.nn.Flatten(), torch.nn.Linear(64, 1))
+            >>> model = torchcpm.SemiStructured.beside(["age", "smoker"], net)
+            >>> model(torch.randn(5, 2), torch.randn(5, 8, 8)).shape
+            torch.Size([5, 1])
+            >>> model.odds_ratios(torchcpm.CPMHead.from_outcomes([1, 2, 3]))
+            {'age': 1.0, 'smoker': 1.0}
+        """
+        return TableBeside(columns, net)
 
     def reset_parameters(self) -> None:
         """Set the linear part to zero. As is usual in torch, ``net``'s layers reset themselves."""
@@ -124,3 +150,53 @@ class SemiStructured(Rebuildable):
 
     def _deep_part(self, inputs: Tensor) -> Tensor:
         return self.net(inputs[:, self.deep]).reshape(len(inputs), -1)
+
+
+class TableBeside(SemiStructured):
+    """What :meth:`SemiStructured.beside` makes."""
+
+    def __init__(self, columns: int | Sequence[str], net: nn.Module) -> None:
+        names = [f"x{i + 1}" for i in range(columns)] if isinstance(columns, Integral) else columns
+        if np.ndim(names) != 1 or not 0 < len(set(names)) == len(names):  # type: ignore[arg-type]
+            raise ValueError(f"columns is {columns!r}. List distinct names, or give their number.")
+        self.names = [str(name) for name in names]  # type: ignore[union-attr]
+        count = len(self.names)
+        # The network's input counts as one more column, which the linear part does not share.
+        super().__init__(range(count), [count], net)
+
+    def forward(self, table: Any, *args: Any, **inputs: Any) -> Tensor:  # type: ignore[override]
+        """eta, (n, outputs). A pair (table, input) may also come as one argument."""
+        if isinstance(table, tuple | list) and not args and not inputs:
+            return self.forward(*table)
+        if len(inputs) == 1 and not args and len(named(parameters_of(self.net))) == 1:
+            # A network with one argument takes it, whatever the batch calls it.
+            args, inputs = tuple(inputs.values()), {}
+        eta = eta_in(self.net(*args, **inputs))
+        eta = eta[:, None] if eta.ndim == 1 else eta
+        if not isinstance(table, Tensor) or table.shape != (*eta.shape[:-1], len(self.names)):
+            raise ValueError(
+                f"table must be a tensor of shape {(*eta.shape[:-1], len(self.names))}: a row for "
+                "each of the network's, and a column for each name. Pass it first, or as table=."
+            )
+        # Not a matrix product, which autocast would round.
+        linear = (table.to(self.raw_beta.dtype) * self.raw_beta).sum(-1, keepdim=True)
+        return torch.cat([eta[..., :1] + linear, eta[..., 1:]], -1)
+
+    def coefficients(self, inputs: Any = None, weights: Any = None) -> Tensor:
+        """beta (columns,). The network shares no column, so no rows are needed to identify it."""
+        return self.raw_beta.detach().double().clone()
+
+    def odds_ratios(self, head: Any) -> dict[str, float]:
+        """For a unit more of each column, the factor on the odds of a higher outcome."""
+        if (head.link.name, head.conditioning) != ("logit", "shift"):
+            raise ValueError(
+                f"With the {head.link.name} link and conditioning={head.conditioning!r}, a column "
+                "has no single odds ratio. Use 'logit' and 'shift', or read coefficients()."
+            )
+        return dict(zip(self.names, self.coefficients().exp().tolist(), strict=True))
+
+    def _forward_parameters(self) -> list[Parameter]:
+        theirs = parameters_of(self.net)
+        if len(theirs) == len(named(theirs)) == 1:
+            theirs.append(Parameter("inputs", Parameter.VAR_KEYWORD))
+        return [Parameter("table", Parameter.POSITIONAL_OR_KEYWORD), *theirs]

@@ -10,7 +10,7 @@ from torch.utils.data import DataLoader
 
 from tests.support import close
 from tests.tiny_models import bert, inputs_of, sentences, vit
-from torchcpm import CPMHead, CPMModel
+from torchcpm import CPMHead, CPMModel, SemiStructured
 from torchcpm.lightning import CPMModule
 
 BATCH = sentences()
@@ -29,11 +29,19 @@ def rates(optimiser):
     return [(group["lr"], group["weight_decay"]) for group in optimiser.param_groups]
 
 
-@pytest.mark.parametrize("kind", ["text", "images"])
+@pytest.mark.parametrize("kind", ["text", "images", "table and text", "table and image"])
 def test_a_processors_batch_goes_in_as_it_is(trainer, kind, tmp_path):
     build, inputs = {
         "text": (bert, inputs_of(BATCH)),
         "images": (vit, {"pixel_values": torch.rand(16, 3, 8, 8)}),
+        "table and text": (
+            lambda: SemiStructured.beside(2, bert()),
+            {**inputs_of(BATCH), "table": torch.rand(16, 2)},
+        ),
+        "table and image": (
+            lambda: SemiStructured.beside(2, torch.nn.Linear(3, 1)),
+            {"image": torch.rand(16, 3), "table": torch.rand(16, 2)},
+        ),
     }[kind]
     labels = LABELS.masked_fill(torch.arange(16) < 5, -100)
     batch = type(BATCH)({**inputs, "labels": labels, "weights": torch.rand(16)})

@@ -8,7 +8,7 @@ from torch.utils.data import default_collate
 
 from tests.support import close
 from tests.tiny_models import bert, inputs_of, rows_of, sentences
-from torchcpm import Censored, CPMHead, CPMModel
+from torchcpm import Censored, CPMHead, CPMModel, SemiStructured
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*pin_memory", "ignore:.*gradient_checkpointing")
 BATCH = sentences()
@@ -105,3 +105,13 @@ def test_lora_on_the_whole_model_must_list_the_head(task, tmp_path):
     opened = peft.PeftModel.from_pretrained(graded(), tmp_path / "adapter")
     assert opened.head.shift != 0
     close(opened.distribution(**INPUTS).probs, model.distribution(**INPUTS).probs)
+
+
+def test_a_table_beside_a_text_trains_at_the_heads_rate_and_reopens(tmp_path):
+    model = CPMModel(SemiStructured.beside(["age"], bert()), CPMHead.from_outcomes(LABELS))
+    assert model.parameter_groups()[-1]["params"][-1] is model.backbone.raw_beta
+    batch = {**BATCH, "table": LABELS[:, None] - 2.5}
+    trained(model, rows_of(batch), tmp_path).model.eval().save_pretrained(tmp_path)
+    opened = CPMModel.from_pretrained(tmp_path)
+    assert opened.backbone.odds_ratios(opened.head)["age"] > 1.1
+    assert opened(**batch)["loss"] == model(**batch)["loss"]

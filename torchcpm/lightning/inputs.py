@@ -7,7 +7,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchcpm.models.backbones import LOSS_ARGUMENTS, named, parameters_of, warn_of_misspelt
+from torchcpm.calling import named, parameters_of
+from torchcpm.models.backbones import LOSS_ARGUMENTS, warn_of_misspelt
 
 # What tokenizers and processors call their main output.
 _MODEL_INPUTS = {"input_ids", "inputs_embeds", "pixel_values", "input_values", "input_features"}

@@ -13,6 +13,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LRScheduler, ReduceLROnPlateau
 
 from torchcpm.backend import lacks_float64
+from torchcpm.calling import eta_in
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.heads.loss import Counted
@@ -20,7 +21,7 @@ from torchcpm.lightning import checkpoints, inputs
 from torchcpm.lightning.accumulation import Accumulation
 from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
 from torchcpm.lightning.scores import EpochScores
-from torchcpm.models.backbones import eta_in, with_offset
+from torchcpm.models.backbones import with_offset
 from torchcpm.models.groups import parameter_groups, require_rate
 from torchcpm.outcomes import Censored
 from torchcpm.tabular.loop import Schedule

@@ -6,6 +6,7 @@ from typing import Any
 from torch import Tensor, nn
 
 from torchcpm.backend import is_traced
+from torchcpm.calling import eta_in, parameters_of
 from torchcpm.heads import Head
 from torchcpm.inputs.messages import warn
 from torchcpm.links import Link
@@ -69,13 +70,13 @@ class CPMModel(nn.Module):
         given = {"weights": weights, "offset": offset, "mask": mask, "entry": entry}
         given = {name: each for name, each in given.items() if each is not None}
         if given or not is_traced():
-            theirs = [each.name for each in backbones.parameters_of(self.backbone)]
+            theirs = [each.name for each in parameters_of(self.backbone)]
             inputs.update({name: given.pop(name) for name in theirs if name in given})
         if not is_traced():
             passed = [*inputs, *given, *([] if labels is None else ["labels"])]
             backbones.warn_of_misspelt(passed, ["labels", *LOSS_ARGUMENTS, *theirs])
             self._warn_if_frozen_by_peft()
-        eta = backbones.eta_in(self.backbone(*args, **inputs))
+        eta = eta_in(self.backbone(*args, **inputs))
         if "offset" in given:
             eta = backbones.with_offset(eta, given.pop("offset"), self.head.compute_dtype)
         if labels is None:

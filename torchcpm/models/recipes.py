@@ -5,9 +5,12 @@ transformers and PEFT are imported only to rebuild a backbone that came from the
 
 import json
 import sys
+from collections.abc import Callable
 from typing import Any
 
 from torch import nn
+
+from torchcpm.networks import TableBeside
 
 Recipe = dict[str, Any]
 
@@ -19,6 +22,8 @@ def describe(backbone: nn.Module) -> Recipe | None:
         return _describe_transformer(backbone)
     if _exports("peft", kind):
         return _describe_adapted(backbone)
+    if type(backbone) is TableBeside and (net := describe(backbone.net)):
+        return {"kind": "table beside", "columns": backbone.names, "net": net}
     return None
 
 
@@ -79,4 +84,8 @@ def _without_code(config: Any) -> Any:
     return {k: _without_code(v) for k, v in config.items() if not any(w in k for w in words)}
 
 
-_BUILDERS = {"transformers": _build_transformer, "peft": _build_adapted}
+_BUILDERS: dict[str, Callable[[Recipe], nn.Module]] = {
+    "transformers": _build_transformer,
+    "peft": _build_adapted,
+    "table beside": lambda recipe: TableBeside(recipe["columns"], build(recipe["net"])),
+}

@@ -9,7 +9,7 @@ from typing import Any
 
 import torch
 
-from torchcpm.models.backbones import named, parameters_of
+from torchcpm.calling import named, parameters_of
 
 
 class ShowsBackboneArguments:
