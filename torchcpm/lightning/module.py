@@ -227,9 +227,9 @@ class BaseModule(lightning.LightningModule):
         # The other scores would be biased by rows that were seen only because they lasted.
         if parts.entry is None and isinstance(y, Censored):
             scores.add_censored(self.head, self._distribution(eta), y, weights)
-        elif parts.entry is None and testing:
+        elif parts.entry is None and (testing or scores.is_ordered(self.head)):
             y = Counted(weights, weights == 0).outcomes(y, self.head.levels[0])
-            scores.add_exact(self.head, self._distribution(eta), y, weights)  # type: ignore[arg-type]
+            scores.add_exact(self.head, self._distribution(eta), y, weights, testing)  # type: ignore[arg-type]
 
     def _loader(self, index: int, testing: bool) -> Any:
         if not self._attached or self.trainer.world_size == 1:

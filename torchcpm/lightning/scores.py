@@ -12,6 +12,7 @@ from torchcpm import metrics
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
 from torchcpm.inputs.precision import aligned
+from torchcpm.lightning import ordinal
 from torchcpm.lightning.checkpoints import from_every_process
 from torchcpm.metrics.quantiles import pinball, share_under, within
 from torchcpm.outcomes import Censored, beyond_bounds
@@ -27,6 +28,8 @@ class EpochScores:
         self._sums: dict[str, Tensor] = {}
         self._censored_rows: list[tuple[Tensor, ...]] = []
         self._times = torch.empty(0, device="cpu")
+        self._ordered: bool | None = None
+        self._ordinal_sums: Tensor | None = None
         self._batched = getattr(loader, "batch_sampler", None) is not None
         sampler = getattr(getattr(loader, "batch_sampler", loader) or loader, "sampler", None)
         self._unrepeated: int | None = None
@@ -49,12 +52,24 @@ class EpochScores:
         sums = torch.cat([weights.sum(0), (values * weights).sum(0)])
         self._sums[name] = self._sums[name] + sums if name in self._sums else sums
 
-    def add_exact(self, head: Head, dist: OutcomeDistribution, y: Tensor, weights: Tensor) -> None:
+    def is_ordered(self, head: Head) -> bool:
+        if self._ordered is None:
+            self._ordered = ordinal.is_ordered(head)
+        return self._ordered
+
+    def add_exact(
+        self, head: Head, dist: OutcomeDistribution, y: Tensor, weights: Tensor, testing: bool
+    ) -> None:
         # Beyond a bound, the model predicts only that the outcome is censored there.
         fractional = any(bound is not None and bound % 1 for bound in head.bounds)
         value = y.to(dist.compute_dtype) if fractional and not y.is_floating_point() else y
         for bound, beyond in zip(head.bounds, beyond_bounds(y, head.bounds, 0.0), strict=True):
             value = value if bound is None else value.masked_fill(beyond, bound)
+        if self.is_ordered(head):
+            sums = ordinal.ordinal_sums(dist, value, weights)
+            self._ordinal_sums = sums if self._ordinal_sums is None else self._ordinal_sums + sums
+        if not testing:
+            return
         q = dist._constant(_QUANTILES)
         quantiles = dist.icdf(q.view(-1, *[1] * y.ndim)).movedim(0, -1)
         self.add_mean("crps", dist.crps(value), weights)
@@ -87,6 +102,9 @@ class EpochScores:
             sums = trainer.strategy.reduce(own, reduce_op="sum")
             means = sums[1:] / sums[0]
             found[name] = means[0] if len(means) == 1 else means.abs().mean()
+        if self._ordinal_sums is not None:
+            sums = trainer.strategy.reduce(self._ordinal_sums, reduce_op="sum")
+            found.update(ordinal.ordinal_scores(sums))
         if self._censored_rows:
             own_rows = self._censored_rows
             parts = from_every_process(own_rows) if trainer.world_size > 1 else [own_rows]

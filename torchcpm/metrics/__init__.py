@@ -1,5 +1,6 @@
 """Scores of predictions, as plain functions of tensors."""
 
+from torchcpm.metrics.ordinal import mean_absolute_error, quadratic_kappa, ranked_probability_score
 from torchcpm.metrics.quantiles import calibration, coverage, quantile_loss
 from torchcpm.metrics.ranking import concordance
 from torchcpm.metrics.survival import brier_score, integrated_brier_score
@@ -10,5 +11,8 @@ __all__ = [
     "concordance",
     "coverage",
     "integrated_brier_score",
+    "mean_absolute_error",
+    "quadratic_kappa",
     "quantile_loss",
+    "ranked_probability_score",
 ]
