@@ -19,6 +19,7 @@ BOUNDS = 0.28, 4.7
 HEADS = {
     "step": partial(CPMHead.from_outcomes, Y, bounds=BOUNDS),
     "binned": partial(CPMHead.from_outcomes, Y, max_levels=7, conditioning="full"),
+    "damped": partial(CPMHead.from_outcomes, Y.round().long(), conditioning="damped"),
     "smooth": partial(SmoothCPMHead.from_outcomes, Y),
     "bounded": partial(SmoothCPMHead.from_outcomes, Y, bounds=BOUNDS, conditioning="full"),
     "positive": partial(SmoothCPMHead.from_outcomes, Y, support=(0, None), conditioning="scale"),

@@ -66,6 +66,14 @@ def logaddexp(a: Tensor, b: Tensor) -> Tensor:
     return a + softplus(b - a) if is_exported() else torch.logaddexp(a, b)
 
 
+def logcumsumexp(x: Tensor) -> Tensor:
+    """Along a short last dimension."""
+    if not is_exported():
+        return x.logcumsumexp(-1)
+    index = torch.arange(x.shape[-1], device=x.device)
+    return torch.where(index <= index[:, None], x[..., None, :], -math.inf).logsumexp(-1)
+
+
 def _log_erfcx_series() -> list[float]:
     """log(exp(x^2) erfc(x) / t) as a polynomial in 2t - 1, where t = 2 / (2 + x)."""
 

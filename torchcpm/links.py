@@ -264,7 +264,8 @@ class Cauchit(_Symmetric):
         return torch.sin(math.pi * (p - 0.5)) / tail
 
     def _in_lower_tail(self, log_area: Tensor) -> Tensor:
-        return self.icdf(log_area.exp())
+        # The density squares z, which must not overflow.
+        return self.icdf(log_area.exp().clamp(min=torch.finfo(log_area.dtype).tiny ** 0.45))
 
     def log_pdf_slope(self, z: Tensor) -> Tensor:
         return -2 * z / (1 + z * z)

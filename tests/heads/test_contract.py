@@ -18,6 +18,7 @@ KINDS = [
     (CPMHead, "shift"),
     (CPMHead, "scale"),
     (CPMHead, "full"),
+    (CPMHead, "damped"),
     (SmoothCPMHead, "shift"),
     (SmoothCPMHead, "scale"),
     (SmoothCPMHead, "full"),

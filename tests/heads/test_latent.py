@@ -17,6 +17,9 @@ Y = simulate(200)[1]
 HEADS = {
     "step": lambda link: CPMHead.from_outcomes(Y.round().clamp(max=5), link),
     "binned": lambda link: CPMHead.from_outcomes(Y, link, (0.3, 9), 8, conditioning="full"),
+    "damped": lambda link: CPMHead.from_outcomes(
+        Y.round().clamp(max=5), link, conditioning="damped"
+    ),
     "smooth": lambda link: SmoothCPMHead.from_outcomes(Y, link, conditioning="full"),
     "positive": lambda link: SmoothCPMHead.from_outcomes(Y, link, support=(0, None)),
     "bounded": lambda link: SmoothCPMHead.from_outcomes(Y, link, (0.3, 9), conditioning="scale"),

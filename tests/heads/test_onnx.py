@@ -22,6 +22,7 @@ FUNCTIONS = {
     "sigmoid": (elementary.sigmoid, -WIDE[:8]),
     "softplus": (elementary.softplus, SIGNED),
     "logaddexp": (lambda z: elementary.logaddexp(z / 2, z), SIGNED),
+    "logcumsumexp": (elementary.logcumsumexp, SIGNED[SIGNED.abs() < 10]),
     "log_ndtr": (elementary.log_ndtr, SIGNED[SIGNED > -1e3]),
     "ndtr": (elementary.ndtr, SIGNED[SIGNED > -10]),
     "ndtri": (
@@ -82,8 +83,7 @@ def test_the_exported_search_is_searchsorted(length, right):
 
 
 @pytest.mark.slow
-def test_onnxruntime_gives_every_answer_of_a_step_and_a_smooth_head():
+def test_onnxruntime_gives_every_answer_even_at_a_bound():
     """An export takes seconds, so benchmarks/onnx_answers.py runs the other heads and links."""
     check = runpy.run_path(str(ROOT / "benchmarks/onnx_answers.py"))["worst_error"]
-    assert check("step", "logit", torch.float32) < 1e-4
-    assert check("bounded", "probit", torch.float64) < 1e-6
+    assert check("bounded", "logit", torch.float64) < 1e-6

@@ -94,3 +94,23 @@ def test_a_code_that_is_no_category_makes_the_loss_nan():
     codes, eta = torch.tensor([0, 2, 3, -100]), torch.zeros(4)
     assert head.nll(eta, codes, reduction="none").isnan().tolist() == [False, False, True, True]
     assert head.nll(eta, codes, mask=torch.arange(4) < 2).isfinite()
+
+
+@pytest.mark.parametrize("link", LINKS)
+@pytest.mark.parametrize("y", [[1, 2, 2, 3, 5, 5], [0, 1, 1]])
+def test_a_damped_head_starts_from_parallel_slopes_and_tilts_their_masses(link, y):
+    parallel, damped = (
+        torchcpm.CPMHead.from_outcomes(y, link, conditioning=kind).double()
+        for kind in ("shift", "damped")
+    )
+    eta = torch.randn(9, damped.in_features, dtype=torch.float64)
+    shift, tilt, grid = eta[:, :1], eta[:, 1:], parallel.levels[:, None]
+    close(damped(torch.cat([shift, 0 * tilt], 1)).cdf(grid), parallel(shift).cdf(grid))
+    masses = parallel(shift).probs * (0.7 * tilt).exp()
+    masses = masses / masses.sum(1, keepdim=True)
+    close(damped(eta).probs, masses)
+    close(damped(eta).cdf(grid).T, masses.cumsum(1))
+    close(damped(eta).mean, masses @ parallel.levels.double())
+    wild = (300 * eta).requires_grad_()
+    (damped.nll(wild, y[:1] * 9) + damped(wild).mean.sum()).backward()
+    assert wild.grad.isfinite().all()

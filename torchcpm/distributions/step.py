@@ -60,8 +60,18 @@ class StepDistribution(LatentDistribution):
         low, high, gap = self.cutpoints.cells(*self.levels.cells_of(y))
         return [rescaled(z, self.log_scale) for z in (low - self.eta, high - self.eta, gap)]
 
+    def _every_cell(self) -> list[Tensor]:
+        """The standardised lower edges, upper edges and widths, each (..., K)."""
+        log_scale = None if self.log_scale is None else self.log_scale[..., None]
+        edges = rescaled(self.cutpoints.padded() - self.eta[..., None], log_scale)
+        gaps = rescaled(pad(self.cutpoints.gaps, (1, 1), value=torch.inf), log_scale)
+        return [edges[..., :-1], edges[..., 1:], gaps]
+
+    def _log_mass(self, y: Outcome) -> Tensor:
+        return self.link.log_cell(*self._cell(y))
+
     def _log_prob(self, y: Outcome) -> Tensor:
-        log_prob = self.link.log_cell(*self._cell(y))
+        log_prob = self._log_mass(y)
         if self.exhaustive and not isinstance(y, Censored):
             levels = self.levels
             known = torch.eq(*aligned(pick(levels.values, levels.cell_of(y)), y))
@@ -73,10 +83,7 @@ class StepDistribution(LatentDistribution):
         return nan_where_invalid(-capped_log_cell(self.link, *self._cell(y)), y)
 
     def _log_probs(self) -> Tensor:
-        log_scale = None if self.log_scale is None else self.log_scale[..., None]
-        edges = rescaled(self.cutpoints.padded() - self.eta[..., None], log_scale)
-        gaps = rescaled(pad(self.cutpoints.gaps, (1, 1), value=torch.inf), log_scale)
-        return self.link.log_cell(edges[..., :-1], edges[..., 1:], gaps)
+        return self.link.log_cell(*self._every_cell())
 
     def _standardised_range(self, y: Outcome) -> tuple[Tensor, Tensor]:
         edges = self.cutpoints.cells(*self.levels.cells_of(y))[:2]

@@ -42,7 +42,7 @@ class Head(Versioned, HoldsConstants, ABC):
     Attributes:
         link: The :class:`~torchcpm.Link`.
         conditioning: What the network sets: ``"shift"``; ``"scale"``, a shift and a log scale;
-            or ``"full"``, those and the shape of A.
+            ``"full"``, those and the shape of A; or ``"damped"``, a shift and a tilt of each level.
         labels: An ordered categorical outcome's categories, as text; its levels index them.
         compute_dtype: ``torch.float64``, or ``torch.float32`` for devices that lack it.
 
@@ -156,7 +156,8 @@ class Head(Versioned, HoldsConstants, ABC):
     @property
     def in_features(self) -> int:
         """How many outputs the network needs: the last dimension of eta."""
-        return {"shift": 1, "scale": 2, "full": 2 + len(self.log_gaps)}[self.conditioning]
+        gaps = len(self.log_gaps)
+        return {"shift": 1, "scale": 2, "full": 2 + gaps, "damped": 3 + gaps}[self.conditioning]
 
     @property
     def levels(self) -> Tensor:
@@ -235,7 +236,10 @@ class Head(Versioned, HoldsConstants, ABC):
                 f"column for each level. End the network with nn.Linear(..., {width}), or move "
                 "its channels last."
             )
-        if width == 1:
+        return self._given_columns(eta, dtype)
+
+    def _given_columns(self, eta: Tensor, dtype: torch.dtype) -> OutcomeDistribution:
+        if self.conditioning == "shift":
             return self._distribution(eta.squeeze(-1), None, None, dtype)
         logs = eta[..., 1:].clamp(-_LOG_SCALE_LIMIT, _LOG_SCALE_LIMIT)
         shape = logs[..., 1:] if self.conditioning == "full" else None

@@ -5,7 +5,8 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchcpm.distributions import StepDistribution
+from torchcpm.distributions import OutcomeDistribution, StepDistribution
+from torchcpm.distributions.tilted import TiltedDistribution
 from torchcpm.heads.base import Head, choose_compute_dtype
 from torchcpm.heads.marginal import read_outcomes
 from torchcpm.likelihood import Cutpoints, pick
@@ -14,6 +15,8 @@ from torchcpm.outcomes import TIE_TOLERANCE, as_bounds
 from torchcpm.outcomes.binning import quantile_bins
 
 _MOST_FULL_LEVELS = 256
+# A tilt's gain, against the shift's 1. Saved heads depend on it, so it can never change.
+_DAMPING = 0.7
 
 
 class CPMHead(Head):
@@ -29,7 +32,7 @@ class CPMHead(Head):
     """
 
     kind = "step"
-    conditionings = ("shift", "scale", "full")
+    conditionings = ("shift", "scale", "full", "damped")
 
     @classmethod
     def from_outcomes(
@@ -55,8 +58,10 @@ class CPMHead(Head):
             max_levels: Bin by quantile into at most this many levels. The head then predicts y
                 rounded up to its bin's edge, or for the last bin, that bin's typical value.
             weights: Frequency weights, in y's shape.
-            conditioning: ``"shift"``; ``"scale"`` for eta (..., 2), a shift and a log scale; or
-                ``"full"``, where eta (..., K) also stretches each gap between cutpoints.
+            conditioning: ``"shift"``; ``"scale"`` for eta (..., 2), a shift and a log scale;
+                ``"full"``, where eta (..., K) also stretches each gap between cutpoints; or
+                ``"damped"``, the best start for a grade or a rating, where eta (..., K + 1) is a
+                shift and then a damped term for each level's log probability.
             tie_tolerance: Floats within this relative distance are one level.
             distributed: Pool ``y`` over all processes, when each holds only its own shard.
             mask: True where an outcome counts; the others may hold anything.
@@ -78,10 +83,11 @@ class CPMHead(Head):
         if max_levels is not None:
             kept = quantile_bins(levels, masses, max_levels)
             levels, cdf = levels.subset(kept), cdf[kept]
-        if conditioning == "full" and len(levels) > _MOST_FULL_LEVELS:
+        if conditioning in ("full", "damped") and len(levels) > _MOST_FULL_LEVELS:
             raise ValueError(
-                f"conditioning='full' needs many rows a level, and y has {len(levels):,} levels; "
-                f"the limit is {_MOST_FULL_LEVELS}. Pass max_levels=, or use SmoothCPMHead."
+                f"conditioning={conditioning!r} needs many rows a level, and y has "
+                f"{len(levels):,} levels; the limit is {_MOST_FULL_LEVELS}. Pass max_levels=, or "
+                "use SmoothCPMHead."
             )
         start = Cutpoints.from_probabilities(get_link(link), cdf[:-1])
         further = {"binned": True, "lowest": lowest} if len(levels) < len(masses) else None
@@ -100,6 +106,15 @@ class CPMHead(Head):
         height = pick(self._cutpoints().padded(), levels.edge_at(y))
         unknown = levels.beyond_censoring(y) | y.isnan()
         return height.masked_fill(unknown, torch.nan).to(self._result_dtype(self.shift))
+
+    def _given_columns(self, eta: Tensor, dtype: torch.dtype) -> OutcomeDistribution:
+        if self.conditioning != "damped":
+            return super()._given_columns(eta, dtype)
+        parallel = self._distribution(eta[..., 0], None, None, dtype)
+        dist = TiltedDistribution.of(parallel, _DAMPING * eta[..., 1:])
+        dist.exhaustive = parallel.exhaustive
+        dist.huge = parallel.huge
+        return dist
 
     def _distribution(
         self, eta: Tensor, log_scale: Tensor | None, shape: Tensor | None, dtype: torch.dtype
