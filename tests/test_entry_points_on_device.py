@@ -43,6 +43,7 @@ def answers_of(dist, y):
     found += [dist.icdf(grid), dist.icdf(0.5), dist.crps(y), dist.probability_range(y)]
     found += [dist.mean, dist.variance, dist.expand((2, len(y))).cdf(1.0)]
     found += [dist.support.check(dist.sample()), torchcpm.Conformal(dist, y).interval(dist, 0.5)]
+    found += [dist.from_latent(grid), dist.from_latent(dist.to_latent(y))]
     if dist.has_enumerate_support:
         found += [dist.probs, dist.mode, dist.entropy(), dist.enumerate_support()]
         found += [torch.distributions.kl_divergence(dist, dist)]
@@ -100,10 +101,10 @@ def saved_heads(device):
     return [each(X[:, 1]).mean for each in (other, rebuilt, copied, head.use_float32())]
 
 
-def ensembles(device, kind):
+def ensembles(device, kind, pooling="linear"):
     X, y, _, _ = rows(device)
     head = kind.from_outcomes(y).requires_grad_(False)
-    return answers_of(torchcpm.EnsembleDistribution([head(X[:, 0]), head(X[:, 1])]), y)
+    return answers_of(torchcpm.EnsembleDistribution([head(X[:, 0]), head(X[:, 1])], pooling), y)
 
 
 def categories(device):
@@ -114,6 +115,21 @@ def categories(device):
         answers_of(torchcpm.CategoryDistribution(dist, [1, 2, 3]), codes + 1),
         torchcpm.CategoryDistribution(dist, [3, 2, 1]).log_prob(codes + 1),
         torchcpm.CategoryDistribution(dist, ["a", "b", "c"]).cdf("b"),
+    ]
+
+
+def graded_model(device):
+    X, y, weights, mask = rows(device)
+    grades = (y > 0.5).long() + (y > 2)
+    head = CPMHead.from_outcomes(grades, conditioning="damped")
+    backbone = torchcpm.SemiStructured.beside(1, torch.nn.Linear(1, head.in_features))
+    model, inputs = torchcpm.CPMModel(backbone, head).to(device), X.split(1, 1)
+    dist = model.distribution(*inputs)
+    return [
+        model(*inputs, labels=grades.masked_fill(~mask, -100), weights=weights)["loss"],
+        metrics.ranked_probability_score(dist.probs, grades, weights=weights),
+        metrics.mean_absolute_error(dist.mode, grades, macro=True),
+        metrics.quadratic_kappa(dist.mode, grades, head.levels),
     ]
 
 
@@ -231,6 +247,7 @@ def partially_linear(device, backbone=None):
 CASES = {
     "step head": partial(head_case, kind=CPMHead, bounds=(0.3, 9)),
     "binned head": partial(head_case, kind=CPMHead, max_levels=5, conditioning="full"),
+    "damped head": partial(head_case, kind=CPMHead, conditioning="damped"),
     "float32 head": partial(head_case, kind=CPMHead, compute_dtype=torch.float32),
     "smooth head": partial(head_case, kind=SmoothCPMHead, bounds=(0.3, 9), conditioning="scale"),
     "positive head": partial(head_case, kind=SmoothCPMHead, link="probit", support=(0, None)),
@@ -241,6 +258,9 @@ CASES = {
     "saved heads": saved_heads,
     "step ensemble": partial(ensembles, kind=CPMHead),
     "smooth ensemble": partial(ensembles, kind=SmoothCPMHead),
+    "step link ensemble": partial(ensembles, kind=CPMHead, pooling="link"),
+    "smooth link ensemble": partial(ensembles, kind=SmoothCPMHead, pooling="link"),
+    "graded model": graded_model,
     "categories": categories,
     "censored": censored_outcomes,
     "metrics": scores,

@@ -86,6 +86,19 @@ def scored_on_an_odd_number_of_rows():
     return [logged["test_nll"], logged["test_concordance"]], exact
 
 
+def graded_on_an_odd_number_of_rows():
+    X, y = simulate(11)
+    y = y.round().clamp(max=3).long()
+    model = CPMModule(torch.nn.Identity(), torchcpm.CPMHead.from_outcomes(y))
+    (logged,) = two().validate(model, DataLoader(TensorDataset(X[:, 1], y), 4), verbose=False)
+    median = model(X[:, 1]).icdf(0.5)
+    exact = [
+        torchcpm.metrics.quadratic_kappa(median, y, model.head.levels).item(),
+        torchcpm.metrics.mean_absolute_error(median, y, macro=True).item(),
+    ]
+    return [logged["val_kappa"], logged["val_macro_mae"]], exact
+
+
 def ensemble(rank):
     torch.manual_seed(rank)
     model = TabularCPM(ensemble={"hidden": [8], "n_members": 2, "max_steps": 40})
@@ -136,7 +149,7 @@ def test_two_processes_agree_with_one(tmp_path):
     for found in results:
         for got, want in zip(found["step"] + found["accumulated"], 2 * one_step(), strict=True):
             close(got, want, 1e-5)
-        for name in ("resumed", "scored", "sharded"):
+        for name in ("resumed", "scored", "graded", "sharded"):
             close(*found[name], 1e-5)
         assert found["levels"].tolist() == [1, 2, 3]
     assert torch.equal(*(found["ensemble"] for found in results))
@@ -150,6 +163,7 @@ if __name__ == "__main__":
         "accumulated": one_step(rank, batches=3),
         "resumed": resumed_with_dropout(rank, folder),
         "scored": scored_on_an_odd_number_of_rows(),
+        "graded": graded_on_an_odd_number_of_rows(),
         "ensemble": ensemble(rank),
         "levels": uneven_shards(rank),
         "sharded": sharded_gradient(),
