@@ -159,6 +159,18 @@ def scores(device):
     ]
 
 
+def scores_of_curves_and_samples(device):
+    X, y, weights, _ = rows(device)
+    times, events = torch.tensor([0.5, 2.0], device=device), censor(y, "right")
+    return [
+        metrics.cause_brier_score(X.sigmoid(), y, weights - 1, times),
+        metrics.uno_concordance(X[:, 1], events, weights, horizon=3),
+        metrics.antolini_concordance(X.sigmoid(), events, times),
+        metrics.time_dependent_auc(X.sigmoid(), events, times),
+        metrics.energy_score(torch.stack([X, -X]), X + 1, weights),
+    ]
+
+
 def networks(device):
     X, _, weights, _ = rows(device)
     model = torchcpm.SemiStructured([0], [0, 1], torch.nn.Linear(2, 1)).to(device)
@@ -264,6 +276,7 @@ CASES = {
     "categories": categories,
     "censored": censored_outcomes,
     "metrics": scores,
+    "curves and samples": scores_of_curves_and_samples,
     "networks": networks,
     "links": links,
     "regressor": partial(estimator, kind=CPMRegressor),

@@ -1,15 +1,17 @@
 """Brier scores for right-censored times."""
 
+import numbers
 from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from torchcpm.inputs.arrays import as_tensor
 from torchcpm.inputs.precision import aligned, as_stored
+from torchcpm.metrics.censoring import Censoring, times_and_events
 from torchcpm.metrics.rows import Rows
-from torchcpm.outcomes import ends
+from torchcpm.outcomes import Censored
+from torchcpm.outcomes.causes import as_causes, as_times, require_known
 
 
 def brier_score(
@@ -27,22 +29,47 @@ def brier_score(
         [0.25]
     """
     rows = Rows.read(y, weights, survival)
-    time, event = _times_and_events(rows, "y")
     times = as_stored(rows.grid(times, "times"))
     survival = rows.values(survival, "survival", len(times)).double()
-    reference = rows if train is None else Rows.read(train, None, time, "train")
-    points, uncensored = _censoring_curve(reference)
-    at_times = uncensored[torch.searchsorted(*aligned(points, times), right=True)]
-    if not ((at_times > 0) & times.isfinite()).all():
-        raise ValueError(
-            f"times must lie before {float(points[-1]):g}, by when every row has ended or been "
-            "censored. Leave the later ones out."
-        )
-    before_event = uncensored[torch.searchsorted(*aligned(points, time))]
-    past = torch.le(*aligned(time[:, None], times))
-    ended = past & event[:, None]
-    errors = torch.where(ended, survival.square() / before_event[:, None].clamp(min=1e-300), 0)
-    return rows.mean(errors + ~past * (1 - survival).square() / at_times)
+    return _weighted_errors(rows, times, train, survival.square(), (1 - survival).square())
+
+
+def cause_brier_score(
+    incidence: Any,
+    time: Any,
+    cause: Any,
+    times: Any,
+    weights: Any = None,
+    *,
+    of: int = 1,
+    train: Any = None,
+) -> Tensor:
+    """The mean squared error (m,) of one cause's predicted ``incidence`` (..., m) at ``times``.
+
+    A row that ended in another cause is known not to have had this one. Censoring is weighted for
+    as in :func:`brier_score`.
+
+    Args:
+        time, cause: (...) each; cause 0 is censored.
+        of: The cause that ``incidence`` is for.
+        train: A pair of time and cause, from which to estimate the censoring.
+
+    Example:
+        >>> incidence = torch.full((4, 1), 0.25)
+        >>> torchcpm.metrics.cause_brier_score(incidence, [1, 2, 3, 4], [1, 2, 1, 0], 2.5).tolist()
+        [0.1875]
+    """
+    if not (isinstance(of, numbers.Integral) and of >= 1):
+        raise ValueError(f"of is {of!r}. Name the cause to score: 1, 2, and so on.")
+    rows, cause = _first_events(time, cause, weights, incidence)
+    if train is not None:
+        if not (isinstance(train, list | tuple) and len(train) == 2):
+            raise ValueError("train must be a pair. Pass the training rows' (time, cause).")
+        train = _first_events(train[0], train[1], None, incidence)[0].y
+    times = as_stored(rows.grid(times, "times"))
+    incidence = rows.values(incidence, "incidence", len(times)).double()
+    once_ended = ((cause == of).double()[:, None] - incidence).square()
+    return _weighted_errors(rows, times, train, once_ended, incidence.square())
 
 
 def integrated_brier_score(
@@ -62,25 +89,21 @@ def integrated_brier_score(
     return torch.trapezoid(scores, grid) / (grid[-1] - grid[0])
 
 
-def _times_and_events(rows: Rows, name: str) -> tuple[Tensor, Tensor]:
-    low, high = ends(rows.y)
-    if not (low.isfinite() & ((low == high) | high.isinf())).all():
-        raise ValueError(
-            f"{name} has left- or interval-censored rows, and a Brier score allows only right "
-            "censoring. Use concordance or the log-likelihood."
-        )
-    return as_stored(low), low == high
+def _weighted_errors(
+    rows: Rows, times: Tensor, train: Any, once_ended: Tensor, while_lasting: Tensor
+) -> Tensor:
+    """The mean (m,) of whichever error (n, m) applies to each row whose status is known."""
+    time, event = times_and_events(rows)
+    censoring = Censoring.estimate(rows, train)
+    past = torch.le(*aligned(time[:, None], times))
+    before_event = censoring.before(time)[:, None].clamp(min=1e-300)
+    errors = torch.where(past & event[:, None], once_ended / before_event, 0)
+    return rows.mean(errors + ~past * while_lasting / censoring.through(times))
 
 
-def _censoring_curve(rows: Rows) -> tuple[Tensor, Tensor]:
-    """Each distinct time, and the chance of being uncensored before the first and after each."""
-    time, event = _times_and_events(rows, "train")
-    points, place = time.unique(return_inverse=True)
-    leaving, censored = (
-        counts.new_zeros(len(points)).scatter_add_(0, place, counts)
-        for counts in (rows.weights, rows.weights * ~event)
-    )
-    # An event comes before a censoring at the same time, so it is not at risk of that.
-    later = pad(leaving[1:].flip(0).cumsum(0).flip(0), (0, 1))
-    staying = torch.where(censored > 0, later / (later + censored), 1)
-    return points, pad(staying.cumprod(0), (1, 0), value=1)
+def _first_events(time: Any, cause: Any, weights: Any, like: Any) -> tuple[Rows, Tensor]:
+    """The rows of an event of any cause, and their causes."""
+    rows = Rows.read(as_times(time), weights, like, "time")
+    cause = rows.values(as_causes(cause), "cause")
+    require_known(cause, None)
+    return rows._replace(y=Censored.from_events(rows.y, cause > 0)), cause
