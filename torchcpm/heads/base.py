@@ -21,7 +21,7 @@ from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import FLOAT32_ROUNDING
 from torchcpm.likelihood import Cutpoints
 from torchcpm.links import LINKS, Link, get_link, link_key, link_state
-from torchcpm.outcomes import as_outcome, as_outcome_cells, beyond_bounds
+from torchcpm.outcomes import Outcome, as_outcome, as_outcome_cells, beyond_bounds
 from torchcpm.outcomes.levels import Levels, at_bounds, survive_float32
 from torchcpm.pickling import Versioned
 
@@ -125,14 +125,18 @@ class Head(Versioned, HoldsConstants, ABC):
             nn.init.zeros_(parameter)
 
     @classmethod
-    def from_state_dict(cls, state_dict: Mapping[str, Tensor], link: Link | None = None) -> "Head":
-        """Rebuild a saved head without its training data. Pass ``link`` if it was your own.
+    def from_state_dict(cls, state_dict: Mapping[str, Tensor], link: Link | None = None) -> Any:
+        """Rebuild a saved head of any kind, without its data. Pass ``link`` if it was your own.
 
         Example:
             >>> saved = torchcpm.CPMHead.from_outcomes([1, 2, 5], link="probit").state_dict()
             >>> torchcpm.Head.from_state_dict(saved).levels.tolist()
             [1, 2, 5]
         """
+        if cls is Head:
+            for name, rebuild in state.OTHER_HEADS.items():
+                if name in state_dict:
+                    return rebuild(state_dict, link)
         if missing := [name for name in (*state.CONSTANTS, "shift") if name not in state_dict]:
             raise ValueError(
                 f"state_dict is not a head's: it has no {listed(missing)}. Pass "
@@ -274,8 +278,6 @@ class Head(Versioned, HoldsConstants, ABC):
             >>> round(head.nll(torch.zeros(2), torch.tensor([1.0, 2.0])).item(), 4)
             0.6931
         """
-        if reduction not in ("mean", "sum", "none"):
-            raise ValueError(f"reduction is {reduction!r}. Use 'mean', 'sum' or 'none'.")
         eta, y = self._as_eta(eta), as_outcome(y, "y", self.labels, self.compute_dtype)
         same = eta.ndim == y.ndim and eta.shape == y.shape
         if self.in_features == 1 and (eta.ndim < 2 or (same and eta.shape[-1] != 1)):
@@ -287,11 +289,17 @@ class Head(Versioned, HoldsConstants, ABC):
             eta = eta.masked_fill(counted.ignored[..., None], 0)
             y = counted.outcomes(y, self._constant("level_values")[0])
         dist = self(eta)
-        with without_autocast(eta.device):
-            each = losses(dist, y, entry, counted.ignored, self._limit_tolerance, self._bins())
+        each = self._losses(dist, y, entry, counted.ignored)
+        return counted.reduce(each, reduction).to(dist.dtype)
+
+    def _losses(
+        self, dist: OutcomeDistribution, y: Outcome, entry: Any, ignored: Tensor | None
+    ) -> Tensor:
+        with without_autocast(dist.device):
+            each = losses(dist, y, entry, ignored, self._limit_tolerance, self._bins())
         if self.labels is not None and isinstance(y, Tensor):
             each = each.masked_fill((y < 0) | (y >= len(self.labels)), torch.nan)
-        return counted.reduce(each, reduction).to(dist.dtype)
+        return each
 
     def extra_repr(self) -> str:
         return (

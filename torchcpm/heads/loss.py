@@ -43,6 +43,8 @@ class Counted(NamedTuple):
         return torch.where(self.ignored, harmless.to(y.dtype), y)
 
     def reduce(self, loss: Tensor, reduction: str) -> Tensor:
+        if reduction not in ("mean", "sum", "none"):
+            raise ValueError(f"reduction is {reduction!r}. Use 'mean', 'sum' or 'none'.")
         if self.weights is None or self.ignored is None:
             return (
                 loss if reduction == "none" else loss.mean() if reduction == "mean" else loss.sum()

@@ -62,11 +62,13 @@ class Outcomes(NamedTuple):
 
 def read_outcomes(y: Any, weights: Any, mask: Any, distributed: bool) -> Outcomes:
     """Outcomes of any shape as rows, less those that are masked or have no weight."""
-    if distributed:
-        found = _from_every_process(y, weights, mask)
-    else:
-        found = _counted_rows(y, weights, mask)
+    found = gather_outcomes(y, weights, mask, distributed)
     return found._replace(y=as_training_outcome(found.y))
+
+
+def gather_outcomes(y: Any, weights: Any, mask: Any, distributed: bool) -> Outcomes:
+    """The same rows, with their values unchecked."""
+    return (_from_every_process if distributed else _counted_rows)(y, weights, mask)
 
 
 def _counted_rows(y: Any, weights: Any, mask: Any) -> Outcomes:

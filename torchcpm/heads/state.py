@@ -1,6 +1,7 @@
 """A head's saved state: tensors only."""
 
 import json
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -9,6 +10,8 @@ from torch import Tensor, nn
 FORMAT_VERSION = 2
 OUTCOME_DTYPES = {"float32": torch.float32, "float64": torch.float64, "int64": torch.int64}
 CONSTANTS = ("settings", "level_values", "start")
+# For heads that are not a Head: the key that marks their state, and the function to rebuild them.
+OTHER_HEADS: dict[str, Callable[..., nn.Module]] = {}
 _REQUIRED = {"kind", "link", "conditioning", "dtype", "open", "bounds", "tolerance", "labels"}
 # The settings that version 1 lacks.
 _VERSION_1 = {
