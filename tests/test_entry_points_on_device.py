@@ -159,6 +159,14 @@ def scores(device):
     ]
 
 
+def competing_risks(device):
+    X, y, weights, mask = rows(device)
+    cause, options = weights - 1, {"mask": mask, "entry": y / 9}
+    head = torchcpm.CompetingRisksHead.from_outcomes(y, cause, kind=["step", "smooth"], **options)
+    loss, dist = head.nll(eta_for(head, X), y, cause, **options), head(eta_for(head, X))
+    return loss, dist.log_prob(y, cause), dist.incidence(y), dist.sf(2.0), dist.sample()[0] > 0
+
+
 def scores_of_curves_and_samples(device):
     X, y, weights, _ = rows(device)
     times, events = torch.tensor([0.5, 2.0], device=device), censor(y, "right")
@@ -276,6 +284,7 @@ CASES = {
     "categories": categories,
     "censored": censored_outcomes,
     "metrics": scores,
+    "competing risks": competing_risks,
     "curves and samples": scores_of_curves_and_samples,
     "networks": networks,
     "links": links,

@@ -11,6 +11,7 @@ from torchcpm import legacy as legacy
 from torchcpm import metrics as metrics
 from torchcpm.distributions import (
     CategoryDistribution,
+    CompetingRisksDistribution,
     Conformal,
     CountDistribution,
     EnsembleDistribution,
@@ -18,7 +19,7 @@ from torchcpm.distributions import (
     SmoothDistribution,
     StepDistribution,
 )
-from torchcpm.heads import CPMHead, Head, SmoothCPMHead
+from torchcpm.heads import CompetingRisksHead, CPMHead, Head, SmoothCPMHead
 from torchcpm.links import Link
 from torchcpm.models import CPMModel
 from torchcpm.networks import SemiStructured, mlp
@@ -47,6 +48,8 @@ __all__ = [
     "CPMModel",
     "CategoryDistribution",
     "Censored",
+    "CompetingRisksDistribution",
+    "CompetingRisksHead",
     "Conformal",
     "ConvergenceWarning",
     "CountDistribution",

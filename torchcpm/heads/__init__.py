@@ -1,7 +1,8 @@
 """Modules that turn a network's output into a distribution over the outcome."""
 
 from torchcpm.heads.base import Head
+from torchcpm.heads.risks import CompetingRisksHead
 from torchcpm.heads.smooth import SmoothCPMHead
 from torchcpm.heads.step import CPMHead
 
-__all__ = ["CPMHead", "Head", "SmoothCPMHead"]
+__all__ = ["CPMHead", "CompetingRisksHead", "Head", "SmoothCPMHead"]
