@@ -1,0 +1,1 @@
+"""The Gaussian copula: outcomes as boxes of normal scores, and the probabilities of those."""
