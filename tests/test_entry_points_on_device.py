@@ -159,6 +159,21 @@ def scores(device):
     ]
 
 
+def joint_head(device):
+    X, y, weights, mask = rows(device)
+    ys = [y, y.round().clamp(max=3), censor(y, "right"), X[:, 0], X[:, 1]]
+    kinds = [SmoothCPMHead, CPMHead, SmoothCPMHead, CPMHead, CPMHead]
+    heads = [kind.from_outcomes(each) for kind, each in zip(kinds, ys, strict=True)]
+    head = torchcpm.JointHead(heads, conditional=True)
+    head.nll(eta_for(head, X), ys, weights, mask=mask).backward()
+    with torch.no_grad():
+        dist = torchcpm.Head.from_state_dict(head.state_dict())(eta_for(head, X))
+        others = dist.given({1: 2.0, 2: 1.0})
+        found = [dist.log_prob(ys, mask), dist.sf({0: 1.0, 3: 0}), others.correlation]
+        found += [others.margins[0].icdf(0.3), others.margins[1].probs, others.sample().isfinite()]
+    return head.dependence.grad, found
+
+
 def competing_risks(device):
     X, y, weights, mask = rows(device)
     cause, options = weights - 1, {"mask": mask, "entry": y / 9}
@@ -284,6 +299,7 @@ CASES = {
     "categories": categories,
     "censored": censored_outcomes,
     "metrics": scores,
+    "joint head": joint_head,
     "competing risks": competing_risks,
     "curves and samples": scores_of_curves_and_samples,
     "networks": networks,

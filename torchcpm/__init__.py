@@ -15,11 +15,12 @@ from torchcpm.distributions import (
     Conformal,
     CountDistribution,
     EnsembleDistribution,
+    JointDistribution,
     OutcomeDistribution,
     SmoothDistribution,
     StepDistribution,
 )
-from torchcpm.heads import CompetingRisksHead, CPMHead, Head, SmoothCPMHead
+from torchcpm.heads import CompetingRisksHead, CPMHead, Head, JointHead, SmoothCPMHead
 from torchcpm.links import Link
 from torchcpm.models import CPMModel
 from torchcpm.networks import SemiStructured, mlp
@@ -56,6 +57,8 @@ __all__ = [
     "EnsembleDistribution",
     "Fit",
     "Head",
+    "JointDistribution",
+    "JointHead",
     "Link",
     "ManyFits",
     "OutcomeDistribution",
