@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchcpm.heads.loss import Counted
 from torchcpm.lightning.inputs import Inputs
-from torchcpm.models.backbones import LOSS_ARGUMENTS, warn_of_misspelt, without_ignored
+from torchcpm.models.backbones import LOSS_ARGUMENTS, warn_of_misspelt
+from torchcpm.models.labels import OneLabel
 from torchcpm.outcomes import Censored, Outcome, as_outcome
 
 
@@ -23,12 +24,17 @@ class Batch(NamedTuple):
     mask: Any = None
     entry: Any = None
 
+    def outcomes(self) -> Any:
+        if self.y is None:
+            raise _malformed()
+        return self.y
 
-def as_batch(batch: Any) -> Batch:
+
+def as_batch(batch: Any, labels: OneLabel) -> Batch:
     if isinstance(batch, Batch):
         return batch
     if isinstance(batch, Mapping):
-        return _from_mapping(batch)
+        return _from_mapping(batch, labels)
     if not isinstance(batch, list | tuple):
         return Batch(batch)
     if not 1 <= len(batch) <= 4:
@@ -36,7 +42,7 @@ def as_batch(batch: Any) -> Batch:
     return Batch(*batch)
 
 
-def _from_mapping(batch: Mapping[Any, Any]) -> Batch:
+def _from_mapping(batch: Mapping[Any, Any], labels: OneLabel) -> Batch:
     if not torch.compiler.is_compiling():
         warn_of_misspelt(batch.keys(), LOSS_ARGUMENTS)
     outcome = "y" if "y" in batch else "labels"
@@ -46,14 +52,14 @@ def _from_mapping(batch: Mapping[Any, Any]) -> Batch:
         x = {key: each for key, each in batch.items() if key != outcome}
         x = x if outcome == "y" else Inputs(x)
     parts = Batch(x, batch.get(outcome), **{name: batch.get(name) for name in LOSS_ARGUMENTS})
-    return parts if outcome == "y" else parts._replace(mask=without_ignored(parts.y, parts.mask))
+    if outcome == "y":
+        return parts
+    return parts._replace(mask=labels.without_ignored(parts.y, parts.mask))
 
 
 def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) -> Batch:
     """The batch with y checked, its mask folded into its weights, and padded inputs finite."""
-    if batch.y is None:
-        raise _malformed()
-    y: Outcome = as_outcome(batch.y, "y", labels, dtype)
+    y: Outcome = as_outcome(batch.outcomes(), "y", labels, dtype)
     if y.ndim > 1 and y.shape[-1] == 1:
         # What is shared along every dimension must lose the last one too.
         shared = {
@@ -66,11 +72,14 @@ def with_outcomes(batch: Batch, labels: list[str] | None, dtype: torch.dtype) ->
     elif y.ndim == 0:
         y = y[None]
     weights, ignored = Counted.read(batch.weights, batch.mask, y, dtype)
-    x = batch.x
-    if ignored is not None and isinstance(x, Tensor) and x.is_floating_point():
-        # A zero gradient times a NaN input would still be NaN in the backbone's weights.
-        x = torch.where(_padding_of(x, ignored) & ~x.isfinite(), 0, x)
-    return batch._replace(x=x, y=y, weights=weights, mask=None)
+    return batch._replace(x=with_finite_padding(batch.x, ignored), y=y, weights=weights, mask=None)
+
+
+def with_finite_padding(x: Any, ignored: Tensor | None) -> Any:
+    """A zero gradient times a NaN input would still be NaN in the backbone's weights."""
+    if ignored is None or not (isinstance(x, Tensor) and x.is_floating_point()):
+        return x
+    return torch.where(_padding_of(x, ignored) & ~x.isfinite(), 0, x)
 
 
 def in_float32(hook: Callable[[Any, int], Any], batch: Any, loader: int) -> Any:

@@ -16,14 +16,14 @@ from torchcpm.backend import lacks_float64
 from torchcpm.calling import eta_in
 from torchcpm.distributions import OutcomeDistribution
 from torchcpm.heads import Head
-from torchcpm.heads.loss import Counted
+from torchcpm.heads.composite import CompositeHead
 from torchcpm.lightning import checkpoints, inputs
 from torchcpm.lightning.accumulation import Accumulation
-from torchcpm.lightning.batches import Batch, as_batch, in_float32, with_outcomes
+from torchcpm.lightning.batches import Batch, as_batch, in_float32
 from torchcpm.lightning.scores import EpochScores
-from torchcpm.models.backbones import with_offset
+from torchcpm.lightning.tasks import task_of
 from torchcpm.models.groups import parameter_groups, require_rate
-from torchcpm.outcomes import Censored
+from torchcpm.models.labels import labels_of
 from torchcpm.tabular.loop import Schedule
 
 _LR, _WEIGHT_DECAY = 3e-3, 0.01
@@ -33,7 +33,7 @@ class BaseModule(lightning.LightningModule):
     """The steps that :class:`CPMModule` and :class:`TabularCPM` share."""
 
     backbone: nn.Module
-    head: Head
+    head: Any
     head_lr: float | None = None
     # The summed loss and the weight of this epoch's training rows so far.
     _epoch_sums: Tensor | None = None
@@ -74,8 +74,9 @@ class BaseModule(lightning.LightningModule):
         self._prepare()
 
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        x, y, weights, offset, _, entry = self._read(batch)
-        total = self.head.nll(self._eta(x, offset, y.shape), y, weights, "sum", entry=entry)
+        x, y, weights, offset, mask, entry = self._read(batch)
+        eta = self._eta(x, offset, y.shape)
+        total = self.head.nll(eta, y, weights=weights, reduction="sum", mask=mask, entry=entry)
         weight = total.new_full((), y.shape.numel()) if weights is None else weights.sum()
         return self._mean_loss(total, weight.to(total), batch_idx)
 
@@ -107,14 +108,10 @@ class BaseModule(lightning.LightningModule):
         self, batch: Any, batch_idx: int = 0, dataloader_idx: int = 0
     ) -> dict[str, Tensor]:
         """``eta``, ``quantiles`` (..., len(quantiles)) and, where it is identified, ``mean``."""
-        parts = as_batch(self.unpack(batch))
+        task = task_of(self.head)
+        parts = as_batch(self.unpack(batch), task.labels)
         eta = self._eta(parts.x, parts.offset)
-        dist = self._predictive(eta)
-        q = dist._constant(self.quantiles).view(-1, *[1] * len(dist.batch_shape))
-        result = {"eta": eta, "quantiles": dist.icdf(q).movedim(0, -1)}
-        if dist.labels is not None and dist.has_enumerate_support:
-            result["probs"] = dist.probs
-        return {**result, "mean": dist.mean} if self.head.has_mean else result
+        return {"eta": eta, **task.predictions(self._predictive(eta), self.quantiles)}
 
     def configure_optimizers(self) -> Any:
         """AdamW. Only the backbone's weight matrices decay: never a bias, nor the head."""
@@ -186,9 +183,8 @@ class BaseModule(lightning.LightningModule):
         return total / self._accumulation.divisor(self, sums[1], batch_idx)
 
     def _read(self, batch: Any) -> Batch:
-        return with_outcomes(
-            as_batch(self.unpack(batch)), self.head.labels, self.head.compute_dtype
-        )
+        task = task_of(self.head)
+        return task.read(as_batch(self.unpack(batch), task.labels))
 
     def _eta(self, x: Any, offset: Any, shape: torch.Size | None = None) -> Tensor:
         """The backbone's output with the offset. ``shape`` is that of the outcomes, if known."""
@@ -199,7 +195,7 @@ class BaseModule(lightning.LightningModule):
         bare = eta.shape[-1] != 1 if shape is None else eta.shape == shape
         if self.head.in_features == 1 and bare and (eta.ndim > 1 or offset is not None):
             eta = eta[..., None]
-        return eta if offset is None else with_offset(eta, offset, self.head.compute_dtype)
+        return eta if offset is None else labels_of(self.head).with_offset(eta, offset)
 
     def _distribution(self, eta: Tensor) -> OutcomeDistribution:
         dist: OutcomeDistribution = self.head(eta)
@@ -210,7 +206,9 @@ class BaseModule(lightning.LightningModule):
         return self._distribution(eta)
 
     def _losses(self, eta: Tensor, batch: Batch) -> Tensor:
-        return self.head.nll(eta, batch.y, reduction="none", mask=batch.mask, entry=batch.entry)
+        given = {"weights": batch.weights != 0, "mask": batch.mask, "entry": batch.entry}
+        losses: Tensor = self.head.nll(eta, batch.y, reduction="none", **given)
+        return losses
 
     def _score(self, batch: Any, batch_idx: int, loader: int, testing: bool) -> None:
         parts = self._read(batch)
@@ -222,14 +220,9 @@ class BaseModule(lightning.LightningModule):
         y = parts.y
         eta = self._eta(parts.x, parts.offset, y.shape)
         weights = eta.new_ones(y.shape, dtype=dtype) if parts.weights is None else parts.weights
-        weights = scores.without_repeats(weights)
-        scores.add_mean("nll", self._losses(eta, parts._replace(mask=weights != 0)), weights)
-        # The other scores would be biased by rows that were seen only because they lasted.
-        if parts.entry is None and isinstance(y, Censored):
-            scores.add_censored(self.head, self._distribution(eta), y, weights)
-        elif parts.entry is None and (testing or scores.is_ordered(self.head)):
-            y = Counted(weights, weights == 0).outcomes(y, self.head.levels[0])
-            scores.add_exact(self.head, self._distribution(eta), y, weights, testing)  # type: ignore[arg-type]
+        parts = parts._replace(weights=scores.without_repeats(weights))
+        scores.add_mean("nll", self._losses(eta, parts), parts.weights)
+        task_of(self.head).add_scores(scores, self._distribution(eta), parts, testing)
 
     def _loader(self, index: int, testing: bool) -> Any:
         if not self._attached or self.trainer.world_size == 1:
@@ -263,7 +256,7 @@ class CPMModule(BaseModule):
     Args:
         backbone: x -> eta, (..., head.in_features), for outcomes (...); or an object that has it
             as ``logits``.
-        head: Any :class:`~torchcpm.Head`. ``load_from_checkpoint`` rebuilds it if left out.
+        head: Any head. ``load_from_checkpoint`` rebuilds it if left out.
         lr, weight_decay: For AdamW.
         decay_steps: Lower the learning rate along a cosine over this many steps.
         quantiles: The probabilities at which ``predict_step`` reports.
@@ -287,7 +280,7 @@ class CPMModule(BaseModule):
     def __init__(
         self,
         backbone: nn.Module,
-        head: Head | None = None,
+        head: Head | CompositeHead | None = None,
         lr: float = _LR,
         weight_decay: float = _WEIGHT_DECAY,
         decay_steps: int | None = None,

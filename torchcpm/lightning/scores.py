@@ -26,6 +26,7 @@ class EpochScores:
 
     def __init__(self, loader: Any = None) -> None:
         self._sums: dict[str, Tensor] = {}
+        self._parts: dict[str, EpochScores] = {}
         self._censored_rows: list[tuple[Tensor, ...]] = []
         self._times = torch.empty(0, device="cpu")
         self._ordered: bool | None = None
@@ -44,6 +45,10 @@ class EpochScores:
         real = self._unrepeated if self._batched else len(weights) * self._unrepeated
         self._unrepeated = max(0, self._unrepeated - (len(weights) if self._batched else 1))
         return torch.cat([weights[:real], torch.zeros_like(weights[real:])])
+
+    def part(self, name: str) -> "EpochScores":
+        """The totals of one of several outcomes, whose scores are logged as ``score/name``."""
+        return self._parts.setdefault(name, EpochScores())
 
     def add_mean(self, name: str, values: Tensor, weights: Tensor) -> None:
         """``values`` has the weights' shape, and perhaps one more dimension."""
@@ -111,6 +116,8 @@ class EpochScores:
             batches = [each for part in parts for each in part]
             scores = _survival_scores(self._times, *map(torch.cat, zip(*batches, strict=True)))
             found.update({name: found["nll"].new_tensor(value) for name, value in scores.items()})
+        for part, totals in self._parts.items():
+            found.update({f"{name}/{part}": each for name, each in totals.results(trainer).items()})
         return found
 
 

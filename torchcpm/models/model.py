@@ -12,6 +12,7 @@ from torchcpm.inputs.messages import warn
 from torchcpm.links import Link
 from torchcpm.models import backbones, groups, recipes, saving
 from torchcpm.models.backbones import IGNORED_LABEL, LOSS_ARGUMENTS
+from torchcpm.models.labels import labels_of
 from torchcpm.models.signature import ShowsBackboneArguments
 
 
@@ -43,7 +44,8 @@ class CPMModel(nn.Module):
         self.backbone = backbone
         self.head: Any = head
         self.register_state_dict_post_hook(_copy_tied)
-        _warn_of_ignored_level(head)
+        for each in head.modules():
+            _warn_of_ignored_level(each)
 
     @ShowsBackboneArguments
     def forward(
@@ -77,11 +79,12 @@ class CPMModel(nn.Module):
             backbones.warn_of_misspelt(passed, ["labels", *LOSS_ARGUMENTS, *theirs])
             self._warn_if_frozen_by_peft()
         eta = eta_in(self.backbone(*args, **inputs))
+        reader = labels_of(self.head)
         if "offset" in given:
-            eta = backbones.with_offset(eta, given.pop("offset"), self.head.compute_dtype)
+            eta = reader.with_offset(eta, given.pop("offset"))
         if labels is None:
             return {"logits": eta}
-        if (kept := backbones.without_ignored(labels, given.get("mask"))) is not None:
+        if (kept := reader.without_ignored(labels, given.get("mask"))) is not None:
             given["mask"] = kept
         loss = self.head.nll(eta, labels, **given)
         if num_items_in_batch is not None:
