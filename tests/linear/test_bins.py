@@ -116,6 +116,8 @@ def test_the_distribution_spreads_each_bin_about_its_mean(form, tmp_path):
     assert (dist.mean / whole.distribution(NEW).mean - 1).abs().max() < 0.05
     q = torch.tensor(Q, dtype=torch.float64)[:, None]
     close(dist.cdf(dist.icdf(q)), q.expand(-1, 2))
+    close(dist.to_latent(dist.icdf(q)), q.logit().expand(-1, 2), 1e-6)
+    close(dist.from_latent(q.logit()), dist.icdf(q))
     close(dist.icdf(q).T.flatten(), binned.quantile(NEW, Q)["estimate"])
     assert (dist.icdf(q) / whole.distribution(NEW).icdf(q) - 1)[1:-1].abs().max() < 0.25
     draws = dist.sample((40_000,))

@@ -39,9 +39,11 @@ QUESTION_SUBJECTS = {
 }
 
 
-def answers(fit, features):
+def answers(fit, features, skipped=()):
     found = {}
     for name, question in questions(fit).items():
+        if name in skipped:
+            continue
         if reason := refusals.why_refused(QUESTION_SUBJECTS.get(name, name), features):
             with pytest.raises(ValueError) as refused:
                 question()
@@ -70,6 +72,9 @@ def check_properties(fit, found):
     drawn = dist.cdf(torch.tensor(codes(fit, y))[:, None]).T.flatten()
     close(drawn[known.to_numpy().copy()], found["cdf"]["estimate"][known])
     close(dist.probs.sum(-1), np.ones(len(NEW)))
+    median = dist.icdf(0.5)
+    close(dist.from_latent(fit.link.icdf(torch.tensor(0.5).double())), median)
+    close(dist.from_latent(dist.to_latent(median)), median)
 
     table = found["discrete quantile"]
     for line in table[~table["censored"]][:2].itertuples():
@@ -114,7 +119,9 @@ def test_the_contract(names, tmp_path):
         fit.save(tmp_path / "fit", **how)
         return torchcpm.load(tmp_path / "fit")
 
-    reloaded = answers(reopened(), features)
+    # These refit the model many times, so only the single options repeat them after reloading.
+    refitting = ("validate", "likelihood ratios") if len(names) > 1 else ()
+    reloaded = answers(reopened(), features, refitting)
     check_same(reloaded, whole)
     assert reloaded["summary"] == whole["summary"]
     check_same(answers(reopened(rows=False), features | {"no rows"}), whole)

@@ -8,9 +8,10 @@ from torch import Tensor
 from torchcpm.distributions import quadrature
 from torchcpm.distributions.base import OutcomeDistribution
 from torchcpm.distributions.latent import rescaled
-from torchcpm.distributions.step import StepDistribution, first_index
+from torchcpm.distributions.search import first_index
+from torchcpm.distributions.step import StepDistribution
 from torchcpm.inputs.precision import common_dtype
-from torchcpm.outcomes import nudged
+from torchcpm.outcomes import Outcome, ends, nudged
 from torchcpm.outcomes.binning import Bins
 
 
@@ -36,8 +37,8 @@ class BinnedDistribution(StepDistribution):
 
     def _edges_of(self, cell: Tensor) -> tuple[Tensor, Tensor]:
         """The CDF below and above a bin."""
-        ends = self.cutpoints.cells(cell, None)[:2]
-        below, above = (self.link.cdf(rescaled(end - self.eta, self.log_scale)) for end in ends)
+        edges = self.cutpoints.cells(cell, None)[:2]
+        below, above = (self.link.cdf(rescaled(end - self.eta, self.log_scale)) for end in edges)
         return below, above
 
     def _icdf(self, q: Tensor) -> Tensor:
@@ -48,10 +49,25 @@ class BinnedDistribution(StepDistribution):
         below, above = self._edges_of(cell)
         return self.bins.value_at(cell, ((q - below) / (above - below)).nan_to_num(0).clamp(0, 1))
 
+    def _to_latent(self, y: Outcome, uniform: Tensor) -> Tensor:
+        """Only a tie or a censored value is drawn. Any other has its own place in its bin."""
+        low, high = ends(y)
+        bins = self.bins.take(self.levels.cell_of(high))
+        is_placed = (
+            (low == high)
+            & (bins.lows < bins.highs)
+            & (high > self.bins.lows[0])
+            & (high < self.bins.highs[-1])
+        )
+        return self._standardised(high).where(is_placed, super()._to_latent(y, uniform))
+
+    def _from_latent(self, z: Tensor) -> Tensor:
+        return self._icdf(self.link.cdf(z))
+
     def _breakpoints(self) -> Tensor:
         every = torch.arange(len(self.levels), device=self.device)
-        ends = [self.bins.value_at(every, self._constant(share)) for share in (0.0, 1.0)]
-        return torch.cat([*ends, self.bins.means]).unique()
+        limits = [self.bins.value_at(every, self._constant(share)) for share in (0.0, 1.0)]
+        return torch.cat([*limits, self.bins.means]).unique()
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         return OutcomeDistribution._moment(self, power, about)

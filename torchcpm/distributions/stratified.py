@@ -24,7 +24,7 @@ class StratifiedDistribution(OutcomeDistribution):
         lead = members[0]
         shape = torch.Size([*lead.batch_shape[:-1], len(self._order)])
         super().__init__(shape, lead.dtype, lead.value_dtype, lead.device, lead.compute_dtype)
-        self.labels = lead.labels
+        self.link, self.labels = lead.link, lead.labels
 
     def _by_member(
         self, answer: Callable[[OutcomeDistribution, Any], Tensor], value: Outcome
@@ -48,6 +48,13 @@ class StratifiedDistribution(OutcomeDistribution):
 
     def _icdf(self, q: Tensor) -> Tensor:
         return self._by_member(lambda each, own: each._icdf(own), q)
+
+    def _to_latent(self, y: Outcome, uniform: Tensor) -> Tensor:
+        draws = iter([uniform[..., rows] for rows in self.rows])
+        return self._by_member(lambda each, own: each._to_latent(own, next(draws)), y)
+
+    def _from_latent(self, z: Tensor) -> Tensor:
+        return self._by_member(lambda each, own: each._from_latent(own), z)
 
     def _crps(self, y: Tensor) -> Tensor:
         return self._by_member(lambda each, own: each._crps(own), y)
