@@ -8,6 +8,7 @@ from torch import nn
 
 import torchcpm
 from tests.support import censor, close, simulate
+from torchcpm import plots
 from torchcpm.partial.folds import Folds
 from torchcpm.partial.orthogonal import solve_orthogonal
 
@@ -132,3 +133,16 @@ def test_no_devices_random_state_changes_and_the_default_device_is_not_used(back
         found = torchcpm.fit_partially_linear(x, z[:, None], x + z + noise, **options)
     assert torch.equal(found.beta, expected.beta)
     assert not seeds and torch.equal(torch.get_rng_state(), before)
+
+
+@pytest.mark.filterwarnings("ignore:With 400 rows")
+def test_a_rare_category_is_named_and_the_forest_shows_the_table():
+    random = np.random.default_rng(0)
+    z, group = random.normal(size=(400, 2)), ["rare"] * 3 + [*random.choice(["a", "b"], 397)]
+    y = z[:, 0] + random.logistic(size=400)
+    with pytest.warns(UserWarning, match=r"have g\[T.rare\] = 1\. .*tame outliers\.$"):
+        fit = torchcpm.fit_partially_linear(
+            pd.DataFrame({"g": group}), z, y, steps=20, repeats=1, folds=2
+        )
+    labels = [each.get_text() for each in plots.forest(fit).get_yticklabels()]
+    assert sorted(labels) == sorted(fit.coef_table().index)
