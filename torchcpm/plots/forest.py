@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
 
 from torchcpm.linear import Fit
 from torchcpm.partial import PartiallyLinearFit
@@ -51,7 +51,7 @@ def forest(
         ax.set_xscale("log")
         low, high = ax.get_xlim()
         steps = (1,) if high > 1000 * low else (1, 2, 5) if high > 5 * low else range(1, 10)
-        ax.xaxis.set_major_locator(LogLocator(subs=steps))
+        ax.xaxis.set_major_locator(LogLocator(subs=steps) if high > 3 * low else AutoLocator())
         ax.xaxis.set_major_formatter("{x:g}")
         ax.xaxis.set_minor_formatter(NullFormatter())
     ax.set_xlabel(f"{measure[0].upper()}{measure[1:]}, with its {100 * level:g}% interval")
