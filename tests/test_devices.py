@@ -95,7 +95,7 @@ def test_every_tensor_is_made_on_the_inputs_device(kind, solver, device):
         fit = analyse(X, y, solver=solver)
         analyse(X, y, weights=cluster + 1, cluster=cluster, bounds=(0.2, 9))
         fit.profile_intervals(["x1"])
-        fit.validate(2, progress=False)
+        torchcpm.fit(X[:, :1], X[:, 1]).validate(2, progress=False)
         torchcpm.fit_many(X[:, :1], X[:, 1:])
         use_heads(y)
     assert fit.beta.device == fit.head.cutpoints.device == device

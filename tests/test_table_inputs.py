@@ -25,7 +25,7 @@ def deep(max_steps=5):
 
 def test_a_weekend_effect_carries_into_the_future_and_through_a_file(tmp_path):
     table = pd.DataFrame({"day": DAYS.mask(DAYS.index == 5)})
-    weekend = (DAYS.dt.dayofweek >= 5).to_numpy()
+    weekend = (DAYS.dt.day_of_week >= 5).to_numpy()
     model = deep(250).fit(table[:860], (3 * weekend + RANDOM.normal(size=900))[:860])
     predicted = model.predict(table[860:])
     assert predicted[weekend[860:]].min() > predicted[~weekend[860:]].max() + 1

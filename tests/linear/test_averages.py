@@ -10,6 +10,10 @@ from tests.linear.mixed_models import grouped
 from tests.linear.wider_models import OPTIONS, DenseModel, fit_with, study
 from tests.support import Z95, Dense, censor, close, simulate
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:offset. it is divided", "ignore:truncation. this averages"
+)
+
 ONE, ZERO, INDEX = {"x1": 1}, {"x1": 0}, "probabilistic_index"
 
 

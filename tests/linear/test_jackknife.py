@@ -6,6 +6,10 @@ import torchcpm
 from tests.linear.wider_models import OPTIONS, fit_with, study
 from tests.support import censor, close, simulate
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:offset. it is divided", "ignore:truncation. this averages"
+)
+
 
 @pytest.mark.parametrize("kind", ["none", "right", "interval"])
 def test_it_is_the_spread_of_the_fits_without_each_cluster(kind, tmp_path):

@@ -11,6 +11,10 @@ from tests.linear.mixed_models import Gridded, grouped
 from tests.support import LINKS, close
 from torchcpm.linear.solver import random_effects
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:offset. it is divided", "ignore:truncation. this averages"
+)
+
 FORMULA = "y ~ x + (1 | id)"
 EVERYTHING = {"weights": "copies", "offset": "shift", "scale": "u", "strata": "site"}
 

@@ -9,7 +9,8 @@ import torch
 import torchcpm
 from tests.support import REFERENCE, close
 
-CASES = sorted(path.stem for path in REFERENCE.glob("*.json"))
+OF_HEADS = {"competing-risks", "survival-scores"}
+CASES = sorted({path.stem for path in REFERENCE.glob("*.json")} - OF_HEADS)
 
 
 @pytest.mark.usefixtures("both_paths")

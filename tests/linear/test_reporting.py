@@ -11,6 +11,10 @@ from tests.linear.wider_models import OPTIONS, DenseModel, fit_with, study
 from tests.support import REFERENCE, close
 from torchcpm import plots
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:offset. it is divided", "ignore:truncation. this averages"
+)
+
 QUAKES = pd.read_csv(REFERENCE / "quakes.csv").assign(deep=lambda d: d["depth"] > 300)
 
 

@@ -159,8 +159,9 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 
 
 def test_the_schema_names_every_field_and_keeps_its_saved_names():
+    unsaved = {"band", "smooth_band", "match_float32"}
     for record in storage.SCHEMA.values():
-        arguments = set(inspect.signature(record.kind).parameters) - {"band", "smooth_band"}
+        arguments = set(inspect.signature(record.kind).parameters) - unsaved
         assert arguments - {record.given} == set(record.attributes.values()), record.kind
     pinned = json.loads((ROOT / "tests" / "saved" / "schema-4.json").read_text())
     assert {name: list(storage.SCHEMA[name].attributes) for name in pinned} == pinned

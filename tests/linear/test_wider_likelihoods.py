@@ -14,6 +14,10 @@ from tests.linear.wider_models import OPTIONS, DenseModel, fit_with, study
 from tests.support import LINKS, close
 from torchcpm import Censored
 
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:offset. it is divided", "ignore:truncation. this averages"
+)
+
 SETS = [names for size in (1, 2, 5) for names in combinations(OPTIONS, size)]
 CONTINUOUS = [("scale",), ("strata",), ("truncation",), ("scale", "strata", "truncation")]
 
