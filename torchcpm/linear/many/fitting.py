@@ -39,7 +39,8 @@ from torchcpm.linear.solver.batch import (
     solve_batch,
 )
 from torchcpm.linear.solver.problem import Point, Problem
-from torchcpm.linear.uncertainty.kinds import FEW_CLUSTERS, are_thin
+from torchcpm.linear.uncertainty.few_units import are_thin
+from torchcpm.linear.uncertainty.kinds import FEW_CLUSTERS
 from torchcpm.linear.uncertainty.sandwich import Units
 from torchcpm.links import Link, get_link
 from torchcpm.outcomes import TIE_TOLERANCE, Censored, as_tolerance

@@ -4,16 +4,19 @@ import math
 from dataclasses import dataclass
 from functools import cached_property
 
-import torch
 from torch import Tensor
 
-from torchcpm.backend import bounded_blocks
 from torchcpm.inputs.messages import counted, listed
-from torchcpm.linear.design.whitening import is_indicator
 from torchcpm.linear.gradient import Gradient, widened
-from torchcpm.linear.parts.part import FixedPart
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.newton import Report
+from torchcpm.linear.uncertainty.few_units import (
+    ThinColumns,
+    columns_caution,
+    strata_cautions,
+    thin_columns,
+    thin_strata,
+)
 from torchcpm.linear.uncertainty.interface import FittedRows, Uncertainty
 from torchcpm.linear.uncertainty.mixed_covariance import MixedCovariance
 from torchcpm.linear.uncertainty.operators import (
@@ -26,12 +29,14 @@ from torchcpm.linear.uncertainty.resampling import jackknife_deviations
 from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores, Units
 
 FEW_CLUSTERS = 15
-# A sandwich needs this many effective units for a category, and for a number.
-_FEW_UNITS, _VERY_FEW_UNITS = 12, 5
 
 
 def choose_uncertainty(
-    maximum: Maximum, clusters: Tensor | None, robust: bool, jackknife: bool, report: Report | None
+    maximum: Maximum,
+    clusters: Tensor | None,
+    robust: bool,
+    jackknife: bool,
+    report: Report | None,
 ) -> Uncertainty:
     if maximum.full_problem.random is not None:
         return Mixed(maximum)
@@ -113,7 +118,7 @@ class Robust(Uncertainty):
             facts["Weights"] = self._weights_read_as()
         if thin := self._thin_columns(rows):
             facts["UNRELIABLE"] = f"too few units inform {listed(thin)}"
-        if strata := self._thin_strata(rows):
+        if strata := thin_strata(self.clusters, rows):
             facts["Predictions"] = f"UNRELIABLE errors in {listed(strata, 4)}: too few clusters"
         return facts
 
@@ -133,13 +138,7 @@ class Robust(Uncertainty):
         )
 
     def cautions(self, rows: FittedRows) -> list[str]:
-        found = []
-        if strata := self._thin_strata(rows):
-            found.append(
-                f"strata: {listed(strata, 4)} lie in fewer than {_VERY_FEW_UNITS} clusters each. "
-                "The coefficients' errors hold, but those of A and of predictions there are far "
-                "too small."
-            )
+        found = strata_cautions(self.clusters, rows, "clusters")
         count, p = self.cluster_count, len(self.maximum.gamma)
         if self.df == math.inf and count is not None and (count < FEW_CLUSTERS or count <= p):
             found.append(
@@ -147,42 +146,12 @@ class Robust(Uncertainty):
                 f"standard errors will be too small, and tests too liberal. {rows.cluster_remedy}"
             )
         elif thin := self._thin_columns(rows):
-            cells = list(dict.fromkeys(rows.describe(*place) for place in thin.values()))
-            found.append(
-                f"Too few {'rows' if count is None else 'clusters'} have {'; '.join(cells[:8])}. "
-                f"The robust errors of {listed(thin)} will be too small, and their tests too "
-                f"liberal. {rows.rare_remedy}"
-            )
+            units = "rows" if count is None else "clusters"
+            found.append(f"{columns_caution(thin, rows, units)} {rows.rare_remedy}")
         return found
 
-    def _thin_strata(self, rows: FittedRows) -> list[object]:
-        """A stratum's own A bends to its clusters, so few of those cannot give its variance."""
-        if self.clusters is None or rows.strata is None:
-            return []
-        counts = (
-            torch.stack([rows.strata, self.clusters]).unique(dim=1)[0].unique(return_counts=True)[1]
-        )
-        return [rows.strata_labels[i] for i in (counts < _VERY_FEW_UNITS).nonzero()[:, 0].tolist()]
-
-    def _thin_columns(self, rows: FittedRows) -> dict[str, tuple[FixedPart, int, int]]:
-        """The predictors that a few units decide: each one's part, column and weightiest row."""
-        problem, found = self.maximum.problem, dict[str, tuple[FixedPart, int, int]]()
-        units = Units.of(len(problem), self.clusters)
-        multiplier = units.multiplier(problem)
-        for part in rows.parts.fixed if self.maximum.solution.converged else ():
-            Z = part.predictors_in(problem)
-            # Beside an offset, a scale's predictors are not centred.
-            Z = Z if part.in_latent_units else Z - Z.mean(1, keepdim=True)
-            for block in bounded_blocks(len(Z), len(problem), Z.device):
-                leverage = (part.scaling.whiten.T[block] @ Z).mul_(multiplier).square_()
-                thin = are_thin(
-                    leverage, units, problem.copies, part.scaling.column_directions()[block], Z
-                )
-                for i in thin.nonzero()[:, 0].tolist():
-                    column = part.columns[block.start + i]
-                    place = part, column, int(leverage[i].argmax())
-                    found.setdefault(part.design.names[column], place)
-        return found
+    def _thin_columns(self, rows: FittedRows) -> ThinColumns:
+        return thin_columns(self.maximum, self.clusters, rows)
 
 
 @dataclass(frozen=True, eq=False)
@@ -206,25 +175,5 @@ class Jackknife(Robust):
     def _description(self) -> str:
         return f"jackknife over {self.df + 1:,.0f} clusters; t on {self.df:,.0f} df"
 
-    def _thin_columns(self, rows: FittedRows) -> dict[str, tuple[FixedPart, int, int]]:
+    def _thin_columns(self, rows: FittedRows) -> ThinColumns:
         return {}
-
-
-def are_thin(
-    leverage: Tensor, units: Units, copies: Tensor, directions: Tensor, Z: Tensor
-) -> Tensor:
-    """Marks the columns (..., q) whose robust errors too few units inform.
-
-    A unit's score is near zero when the fit can bend to it, so a sandwich misses its variance.
-    ``leverage`` (..., q, n) is what each row adds to a coefficient's variance, and the units count
-    as (sum of shares)^2 / sum of squared shares: Carter, Schnepel and Steigerwald's effective
-    number of clusters. The raw columns are ``directions`` times Z.
-    """
-    shares = units.total(leverage)
-    squares = shares.square() / copies if units.clusters is None else shares.square()
-    effective = shares.sum(-1).square() / squares.sum(-1)
-    few, very_few = effective < _FEW_UNITS, effective < _VERY_FEW_UNITS
-    for i in few.reshape(-1, few.shape[-1]).any(0).nonzero()[:, 0].tolist() if few.numel() else ():
-        if is_indicator(directions[i] @ Z):
-            very_few[..., i] = few[..., i]
-    return very_few
