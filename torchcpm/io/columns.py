@@ -16,7 +16,7 @@ import pandas as pd
 from pandas.api import types
 from torch import Tensor
 
-from torchcpm.inputs.arrays import as_cells, unmasked
+from torchcpm.inputs.arrays import as_cells, require_length, unmasked
 from torchcpm.inputs.foreign import as_pandas, is_foreign_table
 from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.inputs.precision import float32_decimal, plain_number, positions, widened
@@ -126,6 +126,26 @@ def shared_index(**inputs: Any) -> pd.Index | None:
                 "Align them with .loc, or pass .to_numpy() to pair the rows by position."
             )
     return lead
+
+
+def as_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
+    """An argument that names a column of ``data``, or has a value for each of its rows."""
+    if isinstance(value, str):
+        return data[value]
+    names = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
+    if names and len(value) != len(data) and set(value) <= set(data.columns):
+        raise ValueError(
+            f"{name} takes one column. For a combination, pass "
+            f"data.groupby({list(value)}).ngroup()."
+        )
+    shared_index(data=data, **{name: value})
+    if isinstance(value, pd.Series) and value.dtype.kind in "iu":
+        # As an array, nullable integers with a gap would become floats.
+        require_length(len(value), name, len(data))
+        return value.set_axis(data.index).rename(name)
+    cells = as_cells(value)
+    require_length(cells.size, name, len(data))
+    return pd.Series(cells.reshape(-1), index=data.index, name=name)
 
 
 def holds_text(column: pd.Series) -> bool:
