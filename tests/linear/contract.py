@@ -24,6 +24,7 @@ def study(n=360):
             "copies": random.integers(1, 3, n),
             "share": random.uniform(0.5, 2, n),
             "id": rows // 20,
+            "region": rows // 60,
         }
     )
     data["u"] -= data["u"].mean()
@@ -53,6 +54,7 @@ OPTIONS = {
     "offset": {"offset": "shift"},
     "cluster": {"cluster": "id"},
     "jackknife": {"cluster": "id", "jackknife": True},
+    "survey": {"survey": torchcpm.Survey(weights="share", psu="id", strata="region")},
     "ridge": {"ridge": 2.0},
     "lbfgs": {"solver": "lbfgs"},
     "scale": {"scale": "u"},
@@ -62,11 +64,18 @@ OPTIONS = {
     "truncation": {"truncation": ("entry", None)},
     "random": {"terms": " + (1 | id)"},
 }
+
+
+def keywords(name):
+    """Those that an option sets. A survey holds the weights and the clusters."""
+    return {*OPTIONS[name], *(["weights", "cluster"] if name == "survey" else [])}
+
+
 CASES = [
     names
     for count in (0, 1, 2)
     for names in itertools.combinations(OPTIONS, count)
-    if count < 2 or not OPTIONS[names[0]].keys() & OPTIONS[names[1]].keys()
+    if count < 2 or not keywords(names[0]) & keywords(names[1])
 ]
 
 

@@ -20,12 +20,13 @@ OPTION_SUBJECTS = {
     "cluster": "cluster=",
     "jackknife": "cluster=",
     "sampling": "robust=True",
+    "survey": "survey=",
     "truncation": "truncation=",
     "lbfgs": "solver='lbfgs'",
 }
 FEATURES = {
     "random": "random effects",
-    **dict.fromkeys(["sampling", "cluster", "jackknife"], "robust errors"),
+    **dict.fromkeys(["sampling", "cluster", "jackknife", "survey"], "robust errors"),
 }
 QUESTION_SUBJECTS = {
     "trimmed mean": refusals.MEAN,
@@ -103,7 +104,7 @@ def check_same(found, expected, tolerance=1e-7):
     ids="+".join,
 )
 def test_the_contract(names, tmp_path):
-    features = {FEATURES.get(name, name) for name in names}
+    features = {FEATURES.get(name, name) for name in names} | set(names)
     for name in names:
         if reason := refusals.why_refused(OPTION_SUBJECTS.get(name, name), features):
             with pytest.raises(ValueError) as refused:

@@ -58,6 +58,21 @@ def matrix_fit(device):
     ]
 
 
+def survey_fits(device):
+    X, y, rows = arrays(device)
+    weights, at = 1 + X[:, 1].abs(), on(device, 1, 2)
+    designs = [
+        torchcpm.Survey(weights=weights, psu=rows % 4, strata=rows // 20, domain=rows % 7 > 0),
+        torchcpm.Survey(
+            weights=weights,
+            replicates=weights[:, None] * (rows[:, None] % 6 != rows[:6]),
+            replicate_scale=on(device, 5 / 6),
+        ),
+    ]
+    fits = [torchcpm.fit(X, y, survey=design) for design in designs]
+    return [(fit.cov, fit.cdf(X[:2], at), fit.average("cdf", at)) for fit in fits]
+
+
 def wider_matrix_fits(device):
     X, y, rows = arrays(device)
     fit = torchcpm.fit(
@@ -125,7 +140,7 @@ def contract_case(*names):
 
 
 @pytest.mark.parametrize(
-    "case", [matrix_fit, wider_matrix_fits, columns_on_device, many, refitted_head]
+    "case", [matrix_fit, survey_fits, wider_matrix_fits, columns_on_device, many, refitted_head]
 )
 def test_inputs_on_the_device(case, device):
     check_on_device(case, device)

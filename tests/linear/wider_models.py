@@ -75,9 +75,12 @@ class DenseModel:
         self.score = torch.func.grad(self.loglik)(self.theta)
         self.cov = torch.linalg.inv(-torch.func.jacrev(torch.func.grad(self.loglik))(self.theta))
         if cluster is not None:
-            scores = torch.func.jacrev(self.rows)(self.theta) * self.weights[:, None]
-            sums = _tensor(pd.get_dummies(data[cluster])).T @ scores
-            self.cov = self.cov @ sums.T @ sums @ self.cov
+            sums = _tensor(pd.get_dummies(data[cluster])).T @ self.influences()
+            self.cov = sums.T @ sums
+
+    def influences(self):
+        """How far each row (n, theta) moves the estimates."""
+        return torch.func.jacrev(self.rows)(self.theta) * self.weights[:, None] @ self.cov
 
     def cdf(self, theta, rows, y):
         """P(Y <= y), for one y a row. It reaches 1 at the greatest outcome."""

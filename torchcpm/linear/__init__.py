@@ -1,6 +1,7 @@
 """The linear cumulative probability model, fitted exactly, with inference."""
 
 from torchcpm.linear.api import fit, fit_formula, load
+from torchcpm.linear.design.survey import Survey
 from torchcpm.linear.estimation.cautions import ConvergenceWarning
 from torchcpm.linear.many import ManyFits, fit_many
 from torchcpm.linear.pooling import pool
@@ -11,6 +12,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "ManyFits",
+    "Survey",
     "fit",
     "fit_formula",
     "fit_many",

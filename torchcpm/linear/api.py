@@ -12,6 +12,7 @@ from torchcpm.inputs.messages import warn
 from torchcpm.linear import storage
 from torchcpm.linear.design.rows import row_arguments
 from torchcpm.linear.design.sources import from_arrays, from_table
+from torchcpm.linear.design.survey import Survey
 from torchcpm.linear.estimation.across_processes import estimate_across
 from torchcpm.linear.estimation.assembly import Options, estimate
 from torchcpm.linear.estimation.cautions import warn_of_faults
@@ -47,6 +48,7 @@ def fit(
     quadrature: int | None = None,
     jackknife: bool = False,
     distributed: bool = False,
+    survey: Survey | None = None,
 ) -> Fit:
     """Fit P(Y <= y | x) = G(A(y) - x beta - offset) by nonparametric maximum likelihood.
 
@@ -68,7 +70,7 @@ def fit(
         nominal: (n, q) predictors, not in X, with a coefficient at every cutpoint.
         varying: The names or positions of the columns of X whose effects change along the outcome.
         varying_df: The degree of that change, a polynomial in the outcome's marginal CDF.
-        strata: (n,) labels; each has its own A.
+        strata: (n,) labels; each has its own A. A survey's strata go in ``survey``.
         truncation: (low, high): a row was seen only because low < Y <= high. Each is a number,
             (n,) values, or None.
         max_levels: Bin the outcome by quantile into at most this many levels.
@@ -76,6 +78,7 @@ def fit(
         quadrature: Nodes for each random effect; 1 is Laplace. None raises them until they suffice.
         jackknife: With few clusters: refit without each for the covariance, and use t intervals.
         distributed: Fit all the processes' rows, where each passes its own. All get the same fit.
+        survey: A :class:`~torchcpm.Survey`, whose design then gives the weights and all errors.
 
     Example:
         >>> fit = torchcpm.fit([[1], [2], [3], [4], [5]], [0.2, 1.5, 0.9, 7.0, 3.1])
@@ -103,9 +106,10 @@ def fit(
         places = [each.device for each in (X, y) if isinstance(each, Tensor | Censored)]
         processes = Collectives(next((each for each in places if each.type != "cpu"), None))
         device = processes.agreed(lambda: choose_device(device and local_device(device), X, y))
-        return Fit(estimate_across(processes, X, y, _given(**by_row) | predictors, options, device))
+        given = _given(**by_row, survey=survey) | predictors
+        return Fit(estimate_across(processes, X, y, given, options, device))
     source = from_arrays(
-        {"X": X, **predictors}, y, row_arguments(by_row), choose_device(device, X, y)
+        {"X": X, **predictors}, y, row_arguments(by_row), choose_device(device, X, y), survey
     )
     model = estimate(source, options)
     warn_of_faults(model)
@@ -137,6 +141,7 @@ def fit_formula(
     max_levels: int | None = None,
     quadrature: int | None = None,
     jackknife: bool = False,
+    survey: Survey | None = None,
 ) -> Fit:
     """Fit a formula such as ``"y ~ rcs(age, 4) * sex"`` to a DataFrame of n rows.
 
@@ -171,7 +176,7 @@ def fit_formula(
     given = row_arguments(by_row | {"truncation": truncation})
     terms = _given(nominal=nominal, scale=scale)
     source = from_table(
-        formula, terms, data, given, dict(context or {}), choose_device(device), robust
+        formula, terms, data, given, dict(context or {}), choose_device(device), robust, survey
     )
     model = estimate(source, options)
     warn_of_faults(model)

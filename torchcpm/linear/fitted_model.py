@@ -44,7 +44,8 @@ class Sample:
         dropped: How many rows a missing value removed.
         gaps: How many rows lacked a value in each column that lost any.
         offset_column: The column of new data that holds the offset.
-        columns: The columns that held the ``weights`` and the ``cluster``.
+        columns: The columns that held the ``weights`` and the ``cluster``; and as ``cluster
+            within``, the strata within which a survey's clusters are numbered.
         reading: How the data's file was read.
     """
 
@@ -101,12 +102,12 @@ class Model:
         """As the table of refusals names them."""
         present = {
             "no rows": not self.has_rows,
-            "robust errors": not self.uncertainty.trusts_likelihood,
             "ridge": bool(self.ridge),
             "no finite maximum": not self.converged,
         }
         own = {name for name, holds in present.items() if holds}
-        return own | self.baselines.features | {part.feature for part in self.parts}
+        own |= self.uncertainty.features | self.baselines.features
+        return own | {part.feature for part in self.parts}
 
     def allows(self, question: str) -> bool:
         return refusals.why_refused(question, self.features) is None

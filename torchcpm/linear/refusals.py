@@ -30,7 +30,7 @@ COARSE_FILE = "A coarser file"
 
 REFUSALS = (
     Refusal(
-        ("cluster=", "robust=True", "truncation=", "solver='lbfgs'"),
+        ("cluster=", "robust=True", "survey=", "truncation=", "solver='lbfgs'"),
         ("random effects",),
         "does not work with random effects. Leave it out; or drop them, and pass the groups as "
         "cluster= for errors that allow for them.",
@@ -40,6 +40,7 @@ REFUSALS = (
         (
             *("solver='lbfgs'", "robust", "cluster", "jackknife", "ridge", "max_levels"),
             *("scale", "nominal", "varying", "strata", "truncation", "groups", "quadrature"),
+            "survey",
         ),
         "does not work with {}. Leave it out, or fit on one process.",
     ),
@@ -61,8 +62,8 @@ REFUSALS = (
     Refusal(
         (LR_TEST, PROFILE),
         ("robust errors",),
-        "is invalid under robust or cluster covariance, which does not trust the likelihood. Use "
-        "Wald tests and intervals: anova() and coef_table().",
+        "is invalid under robust, cluster or survey covariance, which does not trust the "
+        "likelihood. Use Wald tests and intervals: anova() and coef_table().",
     ),
     Refusal(
         (LR_TEST, PROFILE, "parallel_slopes()"),
@@ -85,6 +86,18 @@ REFUSALS = (
         ("truncation",),
         "does not work with truncation, under which only rows that share a risk set can be "
         "compared. Score held-out rows with torchcpm.metrics instead.",
+    ),
+    Refusal(
+        ("jackknife=True",),
+        ("survey",),
+        "does not work with a survey, whose design gives the errors. Leave it out, or pass the "
+        "jackknife's weights as Survey(replicates=...).",
+    ),
+    Refusal(
+        ("validate()",),
+        ("survey",),
+        "does not work with a survey, since its bootstrap would ignore the design. Fit some of the "
+        "strata as the domain, and pass the others' rows as validate(data=).",
     ),
     Refusal(
         ("head", "stratum_head()"),

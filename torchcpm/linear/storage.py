@@ -20,6 +20,7 @@ from torchcpm.linear.baselines import Baselines, Stratum
 from torchcpm.linear.design import ColumnDesign, FormulaDesign
 from torchcpm.linear.design.parsing import ParsedFormula
 from torchcpm.linear.design.rows import as_integers
+from torchcpm.linear.design.survey import ReplicateWeights, StratifiedPsus
 from torchcpm.linear.design.syntax import is_safe
 from torchcpm.linear.design.terms import Redundant, Term
 from torchcpm.linear.design.whitening import Scaling
@@ -34,7 +35,7 @@ from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.problem import Point, Problem, Shape
 from torchcpm.linear.solver.random_effects import Factor, RandomEffects
-from torchcpm.linear.uncertainty import kinds, operators, sandwich
+from torchcpm.linear.uncertainty import design_based, kinds, operators, sandwich
 from torchcpm.linear.uncertainty.interface import Stored
 from torchcpm.linear.uncertainty.mixed_covariance import MixedCovariance
 from torchcpm.links import LINKS, Link, link_key
@@ -72,6 +73,7 @@ def _sample(index: Any, table: dict[str, Any] | None, **others: Any) -> Sample:
 
 _MODEL = "maximum parts baselines uncertainty sample solver ridge"
 _FIXED = "start design scaling columns suffixes to_reported"
+_STORED = "joint=stored bands=stored_for_bands df=stored_df clusters=stored_cluster_count robust"
 SCHEMA = {
     "model": Record(Model, _MODEL),
     "model without rows": Record(RowlessModel, f"{_MODEL} summary"),
@@ -124,14 +126,16 @@ SCHEMA = {
     "mixed": Record(kinds.Mixed, "", given="maximum"),
     "robust": Record(kinds.Robust, "clusters", given="maximum"),
     "jackknife": Record(kinds.Jackknife, "clusters deviations", given="maximum"),
-    "stored uncertainty": Record(
-        Stored,
-        "joint=stored bands=stored_for_bands df=stored_df clusters=stored_cluster_count robust",
-        given="maximum",
-    ),
+    "linearised": Record(design_based.Linearised, "design", given="maximum"),
+    "replicated": Record(design_based.Replicated, "design deviations", given="maximum"),
+    "stratified PSUs": Record(StratifiedPsus, "psus strata sampled unsampled_share represented"),
+    "replicate weights": Record(ReplicateWeights, "ratios scales df represented"),
+    "stored uncertainty": Record(Stored, _STORED, given="maximum"),
+    "stored survey": Record(design_based.StoredSurvey, _STORED, given="maximum"),
     "inverse information": Record(operators.InverseInformation, "information"),
     "deviations": Record(operators.Deviations, "gamma=of_gamma cutpoints=of_cutpoints"),
     "sandwich": Record(sandwich.Sandwich, "information scores"),
+    "stratified sandwich": Record(sandwich.StratifiedSandwich, "information scores design"),
     "mixed covariance": Record(MixedCovariance, "information with_gamma gains modes shares"),
     "information": Record(operators.FactoredInformation, "system drift inverse_schur"),
     "cutpoint system": Record(

@@ -22,6 +22,7 @@ from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import counted
 from torchcpm.inputs.precision import as_stored, as_written
 from torchcpm.io import columns as cols
+from torchcpm.linear.design.survey import SurveyDesign
 from torchcpm.outcomes import (
     Outcome,
     as_outcome_rows,
@@ -55,6 +56,7 @@ class Rows:
     groups: pd.Series | None = None
     columns: dict[str, str] = field(default_factory=dict)
     gaps: dict[str, int] = field(default_factory=dict)
+    survey: SurveyDesign | None = None
 
 
 def row_arguments(arguments: Mapping[str, Any]) -> dict[str, Any]:

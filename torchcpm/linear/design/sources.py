@@ -23,6 +23,7 @@ from torchcpm.linear.design.parsing import (
     split_random,
 )
 from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assemble
+from torchcpm.linear.design.survey import Survey, SurveyColumns, relative_weights
 from torchcpm.outcomes import as_outcome_rows
 
 Design = ColumnDesign | FormulaDesign
@@ -51,7 +52,11 @@ class Source(NamedTuple):
 
 
 def from_arrays(
-    arrays: Mapping[str, Any], y: Any, given: Mapping[str, Any], device: torch.device
+    arrays: Mapping[str, Any],
+    y: Any,
+    given: Mapping[str, Any],
+    device: torch.device,
+    survey: Survey | None = None,
 ) -> Source:
     """``arrays`` has ``X``, and the other parts' predictors."""
     n, predictors = len(as_outcome_rows(y)), {}
@@ -61,7 +66,14 @@ def from_arrays(
             require_length(n, "y", len(matrix))
         require_length(len(matrix), name, n)
         predictors["location" if name == "X" else name] = Predictors(design, matrix.to(device))
-    rows = assemble(y, "y", given, cols.shared_index(**arrays, y=y, **given), device)
+    index = cols.shared_index(**arrays, y=y, **given)
+    if survey is None:
+        rows = assemble(y, "y", given, index, device)
+    else:
+        labels = pd.DataFrame(index=pd.RangeIndex(n) if index is None else index)
+        sample = _survey_columns(survey, labels, given, has_columns=False)
+        rows = assemble(y, "y", {**given, "weights": sample.weights}, index, device)
+        rows = _with_survey(rows, sample, (sample.weights > 0).to_numpy())
     if rows.used is not None:
         predictors = {name: each._replace(X=each.X[rows.used]) for name, each in predictors.items()}
     if rows.groups is None:
@@ -78,11 +90,14 @@ def from_table(
     context: Mapping[str, Any],
     device: torch.device,
     robust: bool,
+    survey: Survey | None = None,
 ) -> Source:
     data, functions = cols.as_frame(data, "data"), {**FUNCTIONS, **context}
     constants = {name: v for name, v in given.items() if name in LIMITS and _is_constant(v, data)}
     given = {name: value for name, value in given.items() if name not in constants}
     named = [value for value in given.values() if isinstance(value, str)]
+    sample = None if survey is None else _survey_columns(survey, data, given, has_columns=True)
+    named += [] if survey is None else survey.column_names
     columns = [c for c in data.columns if isinstance(c, str) and c not in named]
     parsed = {name: parse_terms(text, name, columns) for name, text in other_parts.items()}
     taken = columns_read(parsed["nominal"].factors, columns, ()) if "nominal" in parsed else []
@@ -98,8 +113,11 @@ def from_table(
     )
     cols.require_columns(data, [*needed, *named], "data")
     require_whole_intervals(outcome, data)
-    extras = {name: _as_column(data, name, value) for name, value in given.items()}
-    complete, gaps = _complete_rows(data[needed], extras)
+    extras = {name: cols.as_column(data, name, value) for name, value in given.items()}
+    outside = None
+    if sample is not None:
+        extras["weights"], outside = sample.weights, (sample.weights == 0).to_numpy()
+    complete, gaps = _complete_rows(data[needed], extras, outside)
     used = complete
     if "weights" in extras:
         weights = extras["weights"] = cols.as_numbers(extras["weights"])
@@ -121,8 +139,11 @@ def from_table(
     )
     counts = extras["weights"].to_numpy() if "weights" in extras else None
     sandwich = robust or rows.clusters is not None
-    if rows.weights is not None and sandwich and not are_whole(rows.weights):
-        # The scale of sampling weights must not move a spline's knots.
+    # The scale of sampling weights must not move a spline's knots.
+    if sample is not None:
+        rows = _with_survey(rows, sample, used)
+        counts = None if rows.weights is None else rows.weights.cpu().numpy()
+    elif rows.weights is not None and sandwich and not are_whole(rows.weights):
         counts = extras["weights"].to_numpy() / extras["weights"].mean()
 
     def learnt(terms: ParsedFormula) -> Predictors:
@@ -131,6 +152,25 @@ def from_table(
 
     random = tuple((term, learnt(term.slopes) if term.slopes else None) for term in terms)
     return Source({part: learnt(each) for part, each in parsed.items()}, rows, table, random)
+
+
+def _survey_columns(
+    survey: Survey, data: pd.DataFrame, given: Mapping[str, Any], has_columns: bool
+) -> SurveyColumns:
+    for name, own in {"weights": "weights", "cluster": "psu"}.items():
+        if name in given:
+            raise ValueError(f"{name}= is part of a survey's design. Pass it as Survey({own}=...).")
+    return SurveyColumns(survey, data, has_columns)
+
+
+def _with_survey(rows: Rows, sample: SurveyColumns, used: np.ndarray) -> Rows:
+    assert rows.weights is not None
+    return replace(
+        rows,
+        weights=relative_weights(rows.weights),
+        survey=sample.design(used, rows.weights.device),
+        columns=sample.names,
+    )
 
 
 def _is_constant(limit: Any, data: pd.DataFrame) -> bool:
@@ -142,37 +182,22 @@ def _is_constant(limit: Any, data: pd.DataFrame) -> bool:
 
 
 def _complete_rows(
-    table: pd.DataFrame, extras: Mapping[str, pd.Series]
+    table: pd.DataFrame, extras: Mapping[str, pd.Series], ignored: np.ndarray | None = None
 ) -> tuple[np.ndarray, dict[str, int]]:
-    """Marks the rows with no missing value, and counts those values by column."""
+    """Marks the rows with no missing value, and counts those values by column.
+
+    The ``ignored`` rows will not be fitted, so they lack nothing.
+    """
+    wanted = np.ones(len(table), dtype=bool) if ignored is None else ~ignored
     columns = [*(column for _, column in table.items()), *extras.values()]
     missing, gaps = np.zeros(len(table), dtype=bool), {}
     for column in columns:
-        if (own := column.isna().to_numpy()).any():
+        if (own := column.isna().to_numpy() & wanted).any():
             missing |= own
             gaps[str(column.name)] = int(own.sum())
-    if len(table) and missing.all():
+    if len(table) and missing[wanted].all():
         raise ValueError(
-            f"data: all {len(table):,} rows have a missing value in a column that the fit uses. "
+            f"data: all {wanted.sum():,} rows have a missing value in a column that the fit uses. "
             f"Fill or leave out the emptiest, {min(columns, key=pd.Series.count).name!r}."
         )
     return ~missing, gaps
-
-
-def _as_column(data: pd.DataFrame, name: str, value: Any) -> pd.Series:
-    if isinstance(value, str):
-        return data[value]
-    names = isinstance(value, list | tuple) and all(isinstance(each, str) for each in value)
-    if names and len(value) != len(data) and set(value) <= set(data.columns):
-        raise ValueError(
-            f"{name} takes one column. For a combination, pass "
-            f"data.groupby({list(value)}).ngroup()."
-        )
-    cols.shared_index(data=data, **{name: value})
-    if isinstance(value, pd.Series) and value.dtype.kind in "iu":
-        # As an array, nullable integers with a gap would become floats.
-        require_length(len(value), name, len(data))
-        return value.set_axis(data.index).rename(name)
-    cells = as_cells(value)
-    require_length(cells.size, name, len(data))
-    return pd.Series(cells.reshape(-1), index=data.index, name=name)

@@ -73,8 +73,9 @@ def estimate(source: Source, options: Options) -> Model:
             problem = replace(problem, penalty=options.ridge * standard.T @ standard)
         maximum = Maximum(problem, solve(problem, options.solver, report))
         clusters = None if rows.clusters is None else rows.clusters[order]
+        survey = None if rows.survey is None else rows.survey.take(order)
         uncertainty = choose_uncertainty(
-            maximum, clusters, options.robust, options.jackknife, report
+            maximum, clusters, survey, options.robust, options.jackknife, report
         )
     require_identified(parts, maximum)
     sample = Sample(
@@ -137,6 +138,8 @@ def _with_parts(
 def _require_possible(source: Source, options: Options) -> None:
     options.check()
     rows = source.rows
+    if options.jackknife and rows.survey is not None:
+        require_allowed("jackknife=True", ["survey"])
     if options.jackknife and rows.clusters is None:
         raise ValueError("jackknife=True leaves out one cluster at a time. Pass cluster= too.")
     if options.quadrature is not None and not source.random:
@@ -144,6 +147,7 @@ def _require_possible(source: Source, options: Options) -> None:
     chosen = {
         "cluster=": rows.clusters is not None,
         "robust=True": options.robust,
+        "survey=": rows.survey is not None,
         "truncation=": any(limit is not None for limit in rows.limits),
         "solver='lbfgs'": options.solver == "lbfgs",
     }

@@ -169,7 +169,7 @@ def facts_of(model: Model) -> dict[str, str]:
 def _of_sample(model: Model) -> dict[str, str]:
     baselines, levels, counts = model.baselines, model.baselines.levels, model.censored_counts
     facts = {"Rows": f"{model.rows:,}"}
-    if model.problem.weights is not None:
+    if model.problem.weights is not None and "survey" not in model.features:
         facts["Rows"] += f", total weight {model.total_weight:,.10g}"
     if model.sample.dropped:
         facts["Rows"] += f" ({model.sample.dropped:,} dropped for missing values)"

@@ -13,6 +13,7 @@ from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.parts.part import FixedPart, Parts
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.uncertainty.operators import Covariance, Undefined
+from torchcpm.linear.uncertainty.sandwich import Units
 
 
 class FittedRows(NamedTuple):
@@ -62,6 +63,11 @@ class Uncertainty(ABC):
         return True
 
     @property
+    def features(self) -> set[str]:
+        """As the table of refusals names them."""
+        return set() if self.trusts_likelihood else {"robust errors"}
+
+    @property
     def df(self) -> float:
         """Of the t distribution that intervals and tests refer to."""
         return math.inf
@@ -94,6 +100,12 @@ class Uncertainty(ABC):
     def _is_simple(self, gradient: Gradient) -> bool:
         """Whether it needs nothing but ``of_gamma``."""
         return gradient.in_gamma_alone and gradient.by_gamma.shape[-1] <= len(self.maximum.gamma)
+
+    def deviations_of_total(self, by_row: Tensor) -> Tensor:
+        """D (m, units), where D D' is the covariance of the weighted totals of scores (m, n)."""
+        problem = self.maximum.problem
+        units = Units.of(len(problem), next(iter(self.sampled_groups), None))
+        return units.total(by_row * units.multiplier(problem))
 
     def of_own_average(self, gradient: Gradient, totals: list[Tensor], shares: Tensor) -> Tensor:
         """The covariance (m, m) of averages over the fitted rows, whose shares of them are (n,).

@@ -1,4 +1,4 @@
-"""The kinds of uncertainty of a fit that has its rows, and the one place where one is chosen."""
+"""The kinds of uncertainty that need no survey design, and the one place where any is chosen."""
 
 import math
 from dataclasses import dataclass
@@ -7,9 +7,11 @@ from functools import cached_property
 from torch import Tensor
 
 from torchcpm.inputs.messages import counted, listed
+from torchcpm.linear.design.survey import ReplicateWeights, StratifiedPsus, SurveyDesign
 from torchcpm.linear.gradient import Gradient, widened
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.newton import Report
+from torchcpm.linear.uncertainty.design_based import Linearised, Replicated
 from torchcpm.linear.uncertainty.few_units import (
     ThinColumns,
     columns_caution,
@@ -25,7 +27,7 @@ from torchcpm.linear.uncertainty.operators import (
     FactoredInformation,
     InverseInformation,
 )
-from torchcpm.linear.uncertainty.resampling import jackknife_deviations
+from torchcpm.linear.uncertainty.resampling import jackknife_deviations, replicate_deviations
 from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores, Units
 
 FEW_CLUSTERS = 15
@@ -34,12 +36,19 @@ FEW_CLUSTERS = 15
 def choose_uncertainty(
     maximum: Maximum,
     clusters: Tensor | None,
+    survey: SurveyDesign | None,
     robust: bool,
     jackknife: bool,
     report: Report | None,
 ) -> Uncertainty:
     if maximum.full_problem.random is not None:
         return Mixed(maximum)
+    if isinstance(survey, StratifiedPsus):
+        return Linearised(maximum, survey)
+    if isinstance(survey, ReplicateWeights):
+        converged = maximum.solution.converged
+        deviations = replicate_deviations(maximum, survey, report) if converged else None
+        return Replicated(maximum, survey, deviations)
     if jackknife and clusters is not None and maximum.solution.converged:
         return Jackknife(maximum, clusters, jackknife_deviations(maximum, clusters, report))
     return Robust(maximum, clusters) if robust or clusters is not None else ModelBased(maximum)
@@ -139,6 +148,13 @@ class Robust(Uncertainty):
 
     def cautions(self, rows: FittedRows) -> list[str]:
         found = strata_cautions(self.clusters, rows, "clusters")
+        weighted = self.maximum.problem.weights is not None
+        if weighted and self.clusters is not None and rows.strata is not None:
+            found.append(
+                "strata= gives each stratum its own A, which is another model; it does not "
+                "describe how the rows were sampled. For a survey's strata, pass "
+                "survey=Survey(weights=..., psu=..., strata=...) instead."
+            )
         count, p = self.cluster_count, len(self.maximum.gamma)
         if self.df == math.inf and count is not None and (count < FEW_CLUSTERS or count <= p):
             found.append(

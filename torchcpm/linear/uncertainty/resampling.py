@@ -1,4 +1,4 @@
-"""Refit with rows left out or repeated, as the jackknife and the bootstrap do."""
+"""Refit with rows reweighted, as the jackknife, the bootstrap and replicate weights do."""
 
 import math
 from dataclasses import replace
@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 
 from torchcpm.likelihood import Cutpoints
+from torchcpm.linear.design.survey import ReplicateWeights
 from torchcpm.linear.solver.maximise import Maximum, solve
 from torchcpm.linear.solver.newton import Report, Solution
 from torchcpm.linear.solver.problem import Point, Problem
-from torchcpm.linear.uncertainty.operators import Deviations
+from torchcpm.linear.uncertainty.operators import Deviations, FactoredInformation
+from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores
 
 # A row that is left out keeps this share of its weight, so that every level keeps its cutpoint.
 TRACE = 1e-7
@@ -107,3 +109,31 @@ def jackknife_deviations(maximum: Maximum, clusters: Tensor, report: Report | No
             report(whole.loglik)
     scaled = math.sqrt((count - 1) / count) * torch.stack(deviations)
     return Deviations(scaled[:, : -len(alpha)], scaled[:, -len(alpha) :])
+
+
+def replicate_deviations(
+    maximum: Maximum, design: ReplicateWeights, report: Report | None
+) -> Deviations:
+    """Those of the fits under each replicate's weights, scaled so that their squares sum to the
+    variance.
+
+    Given a refit's gamma, the cutpoints take one Newton step. So they stay finite where a replicate
+    has no row beyond them, and with no predictors a share has just the variance of a weighted mean.
+    """
+    whole, refits = maximum.solution, []
+    for number, ratios in enumerate(design.ratios, 1):
+        found = comparable(solve(reweighted(maximum.full_problem, ratios)), whole)
+        if found is None:
+            raise ValueError(
+                f"Survey: under replicate {number} (counting from 1), some coefficient has no "
+                "finite estimate. Merge or drop a rare category, or widen the domain."
+            )
+        refits.append(found.point.gamma)
+        if report is not None:
+            report(whole.loglik)
+    gamma = torch.stack(refits) - maximum.gamma
+    sandwich = Sandwich(FactoredInformation.at(maximum), Scores.at(maximum, None))
+    stepped_gamma, stepped = sandwich.errors(design.ratios - 1)
+    cutpoints = stepped + (gamma - stepped_gamma) @ sandwich.drift
+    roots = design.scales.sqrt()[:, None]
+    return Deviations(roots * gamma, roots * cutpoints)

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.linear.design.survey import StratifiedPsus
 from torchcpm.linear.solver.cutpoint_system import white_noise
 from torchcpm.linear.solver.derivatives import all_derivatives
 from torchcpm.linear.solver.maximise import Maximum
@@ -91,7 +92,7 @@ class Scores(NamedTuple):
         else:
             keys, place = torch.cat([cells, clusters[None]]).unique(dim=1, return_inverse=True)
             pulls = pulls.new_zeros(len(pulls), keys.shape[1]).index_add_(1, place, pulls)
-            cells, clusters = keys[:-1], keys[-1]
+            cells, clusters = keys[:-1].contiguous(), keys[-1].contiguous()
         own = self.pulls[0].rows
         bare = Problem(own.link, pulls[:0], cells[0], cells[1], own.cells, edges=own.edges)
         made_up = (
@@ -108,20 +109,20 @@ class Sandwich(Covariance):
         self.units = scores.units
         self._problem = scores.pulls[0].rows
         self.width = max(information.width, len(self._problem) + 1)
-        self._influence = inverse_schur @ (scores.gamma + self._unit_scores(self.drift))
+        self._influence = inverse_schur @ self._scaled(scores.gamma + self._unit_scores(self.drift))
         self.gamma = self._influence @ self._influence.T
-        self.cross = self._errors(self._influence)[1]
+        self.cross = self.errors(self._influence)[1]
 
     def influence(self, h: Tensor, d: Tensor | float = 0.0) -> Tensor:
         """How far each unit (m, units) moves h times the cutpoints plus d times gamma."""
-        direct = self._unit_scores(self.system.solve(h))
+        direct = self._scaled(self._unit_scores(self.system.solve(h)))
         return direct + (h @ self.drift.T + d) @ self._influence
 
     def times(self, h: Tensor) -> Tensor:
-        return self._errors(self.influence(h))[1]
+        return self.errors(self.influence(h))[1]
 
     def draw(self, count: int, generator: torch.Generator) -> tuple[Tensor, Tensor]:
-        return self._errors(white_noise(count, self.units.size, generator))
+        return self.errors(white_noise(count, self.units.size, generator))
 
     def without_rows(self) -> Covariance:
         return self.dense_if_small() or Sandwich(
@@ -139,9 +140,13 @@ class Sandwich(Covariance):
                 by_row.addcmul_(move, pull)
         return self.units.total(by_row)
 
-    def _errors(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
+    def _scaled(self, by_unit: Tensor) -> Tensor:
+        """A symmetric map of the units' scores, after which they count as independent."""
+        return by_unit
+
+    def errors(self, multipliers: Tensor) -> tuple[Tensor, Tensor]:
         """How the estimates move when the units' scores are weighted by (m, units)."""
-        by_row = self.units.by_row(multipliers)
+        by_row = self.units.by_row(self._scaled(multipliers))
         forces = [
             rows.to_cutpoints(by_row * low, by_row * high) for rows, low, high in self.scores.pulls
         ]
@@ -150,8 +155,16 @@ class Sandwich(Covariance):
         return gamma, direct + gamma @ self.drift
 
     def _quick_variances(self) -> Tensor | None:
-        if self.system.bridges is not None:
+        if self.system.bridges is not None or (direct := self._direct_variances()) is None:
             return None
+        return direct + (self.drift * (2 * self.cross - self.gamma @ self.drift)).sum(0)
+
+    def _direct_variances(self) -> Tensor | None:
+        """The cutpoints' variances if gamma were known."""
+        return self._squared_moves(self.units.codes(self._problem), 1.0)
+
+    def _squared_moves(self, groups: Tensor, multiplier: Tensor | float) -> Tensor | None:
+        """The sum over the rows' ``groups`` (n,) of the square of how far each moves a cutpoint."""
         # For j <= k, inv(T)[j, k] = rising[j] * falling[k]. So a cluster moves cutpoint j by
         # falling[j] * before + rising[j] * after, two sums that change only at its own rows.
         segments, size = self._problem.segments, self.drift.shape[1]
@@ -170,11 +183,12 @@ class Sandwich(Covariance):
             ]
         )
         position = position.clamp(0, size - 1)
-        group = self.units.codes(self._problem).repeat(2 * len(self.scores.pulls))
+        group = groups.repeat(2 * len(self.scores.pulls))
         order = (group * size + position).argsort()
         position = position[order]
         group = group[order] * 2 * len(segments.edges) + block[position]
-        score = torch.cat([pull for _, *pulls in self.scores.pulls for pull in pulls])[order]
+        score = torch.cat([pull * multiplier for _, *own in self.scores.pulls for pull in own])
+        score = score[order]
         gain, loss = score * rising[position], score * falling[position]
         before = _running_sums(gain, group)
         remaining = _running_sums(loss.flip(0), group.flip(0)).flip(0)
@@ -188,8 +202,34 @@ class Sandwich(Covariance):
         squares_after = _running_sums(totals[2].flip(0), block.flip(0)).flip(0)
         squares_after = pad(squares_after[1:] * (block[1:] == block[:-1]), (0, 1))
         direct = falling**2 * squares_before + rising**2 * squares_after
-        direct += 2 * falling * rising * products
-        return direct + (self.drift * (2 * self.cross - self.gamma @ self.drift)).sum(0)
+        return direct + 2 * falling * rising * products
+
+
+class StratifiedSandwich(Sandwich):
+    """The units are a survey's PSUs, whose scores are centred and scaled within their strata."""
+
+    def __init__(
+        self, information: FactoredInformation, scores: Scores, design: StratifiedPsus
+    ) -> None:
+        self.design = design
+        super().__init__(information, scores)
+
+    def without_rows(self) -> Covariance:
+        no_rows = self.design.take(self.design.psus[:0])
+        return self.dense_if_small() or StratifiedSandwich(
+            self.information.without_rows(), self.scores.pooled(), no_rows
+        )
+
+    def _scaled(self, by_unit: Tensor) -> Tensor:
+        return self.design.deviations(by_unit)
+
+    def _direct_variances(self) -> Tensor | None:
+        # A stratum's sum of squares about its mean is that about zero, less its total^2 / n.
+        psus = self.units.codes(self._problem)
+        strata, factors = self.design.strata[psus], self.design.factors
+        about_zero = self._squared_moves(psus, factors.sqrt()[strata])
+        of_totals = self._squared_moves(strata, (factors / self.design.sampled).sqrt()[strata])
+        return None if about_zero is None or of_totals is None else about_zero - of_totals
 
 
 def _running_sums(values: Tensor, group: Tensor) -> Tensor:

@@ -92,17 +92,15 @@ def parallel_slopes(model: Model) -> pd.DataFrame:
     classical = (
         most_levels - 1 <= _KNOTS and problem.counts_rows and model.uncertainty.trusts_likelihood
     )
-    units = Units.of(len(problem), next(iter(model.uncertainty.sampled_groups), None))
-    multiplier = units.multiplier(problem)
-    by_unit = units.total(scores * multiplier)
+    by_unit = model.uncertainty.deviations_of_total(scores)
     empirical = by_unit @ by_unit.T
     if classical and not torch.linalg.cholesky_ex(variance).info:
         variance = _at_least(empirical / _SLACK, variance)
     else:
         # This turns the information into the scores' variance, if rows are independent.
-        design_effect = (
-            torch.ones_like(problem.row_weights) * multiplier
-        ).square().sum() / problem.total_weight
+        units = Units.of(len(problem), next(iter(model.uncertainty.sampled_groups), None))
+        multipliers = torch.ones_like(problem.row_weights) * units.multiplier(problem)
+        design_effect = multipliers.square().sum() / problem.total_weight
         variance = _at_least(empirical, variance * design_effect)
     terms = [term for term in model.parts.location.design.terms if term.columns[0] in tested]
     sets = {term.name: [tested.index(i) for i in term.columns] for term in terms}

@@ -116,6 +116,9 @@ def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.Da
     table = pd.DataFrame(
         rows, columns=["chi2", "df", "p"], index=pd.Index(list(tests), name="term")
     )
+    if "survey" in model.features:
+        table["denominator df"] = (model.df - table["df"] + 1).where(table["p"].notna())
+        table["F"] = table["chi2"] * table["denominator df"] / (table["df"] * model.df)
     count = model.uncertainty.cluster_count
     doubtful = table.index[table["df"] * _CLUSTERS_PER_DF > (count or math.inf)]
     if model.df == math.inf and len(doubtful):

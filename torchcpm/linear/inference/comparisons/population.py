@@ -135,8 +135,13 @@ def of_data(model: Model, data: Any, given: dict[str, Any]) -> Population:
     weights = as_weights(
         np.ones(len(table)) if weights is None else weights, len(table), model.device
     )
+    within = None if "cluster" in given else model.sample.columns.get("cluster within")
+    if within is not None and model.sample.columns.get("cluster") in table.columns:
+        cols.require_columns(table, [within], "data")
     labels = [column("cluster", model.uncertainty.cluster_count is not None)]
-    if labels[0] is None:
+    if within is not None and labels[0] is not None:
+        labels = [table.groupby([within, labels[0]], dropna=False, observed=True).ngroup()]
+    elif labels[0] is None:
         known = [each for each in model.parts.grouping_columns if set(each) <= set(table.columns)]
         labels = [table.groupby(each, dropna=False, observed=True).ngroup() for each in known]
     codes = [numbered(each, "cluster", len(table), None, model.device)[0] for each in labels]
@@ -147,7 +152,7 @@ def of_data(model: Model, data: Any, given: dict[str, Any]) -> Population:
         table=table,
         arguments=given,
         weights=weights,
-        copied=are_whole(weights),
+        copied=are_whole(weights) and "survey" not in model.features,
         clusters=outermost(codes),
         fitted=False,
     )
