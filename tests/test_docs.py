@@ -20,7 +20,8 @@ PAGES = [page for page in PAGES if not page.name.startswith("tutorial")]
 def _in_scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     shutil.copytree(ROOT / "configs", "configs")
-    shutil.copy(ROOT / "docs/blood_mercury.csv", ".")
+    for table in (ROOT / "docs").glob("*.csv"):
+        shutil.copy(table, ".")
 
 
 def script(path):

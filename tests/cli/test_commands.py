@@ -214,3 +214,21 @@ def test_random_effects_fit_and_predict_as_in_python(run):
         flags = ["--mean", "--method", "discrete", "--random", kind]
         predicted = pd.read_csv(io.StringIO(run("predict", "m.cpm", "visits.csv", *flags)[1]))
         close(predicted["mean"], fit.mean(data, random=kind)["estimate"], 1e-5)
+
+
+@pytest.mark.parametrize(
+    ("name", "flags"),
+    [
+        ("domain", "--psu psu --survey-strata stratum --domain rare"),
+        ("domain", "--psu psu --survey-strata stratum --domain rare=TRUE --population inf"),
+        ("replicates", "--replicates r* --replicate-scale 0.12755102041"),
+    ],
+)
+def test_a_surveys_errors_match_r(run, name, flags):
+    case = json.loads((REFERENCE / "studies" / f"survey-{name}.json").read_text())
+    command = ["fit", REFERENCE / "studies" / case["data"], "--formula", case["formula"]]
+    command += ["--link", case["link"], "--weights", "weight", "--json"]
+    status, out, err = run(*command, *flags.split())
+    assert (status, err) == (0, "")
+    close([row["se"] for row in json.loads(out)["coefficients"]], case["expect"]["se"], 1e-6)
+    assert "--domain y=3" in run(*command, "--domain", "y")[2]

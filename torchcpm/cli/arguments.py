@@ -61,10 +61,27 @@ def _add_outcome(parser: argparse.ArgumentParser) -> None:
 
 def _add_rows(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--weights", metavar="COLUMN", help="frequency weights")
+    add("--weights", metavar="COLUMN", help="frequency weights, or a survey's")
     add("--offset", metavar="COLUMN")
     add("--cluster", metavar="COLUMN", help="use cluster-robust standard errors")
     add("--robust", action="store_true", help="use sandwich standard errors")
+
+
+def _add_survey(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group(
+        "a survey's design (any of these implies --survey)"
+    ).add_argument
+    add("--survey", action="store_true", help="--weights are sampling weights")
+    add("--psu", metavar="COLUMN", help="the primary sampling units, numbered within strata")
+    add("--survey-strata", metavar="COLUMN", help="the strata within which those were drawn")
+    add("--population", metavar="VALUE", help="a stratum's PSUs in all: a column or a number")
+    add(
+        "--domain", metavar="COLUMN[=VALUE]", help="fit the rows where it is true, or has the value"
+    )
+    add(
+        "--replicates", nargs="+", metavar="NAME", help="replicate weights; or 'rw*', or FIRST:LAST"
+    )
+    add("--replicate-scale", nargs="+", type=float, metavar="SCALE", help="one, or one for each")
 
 
 def _add_running(parser: argparse.ArgumentParser) -> None:
@@ -81,6 +98,7 @@ def _add_fit(parser: argparse.ArgumentParser) -> None:
     add("--flag", metavar="COLUMN[=CODE]", help="a column that marks non-detects, as with < or U")
     add("--order", nargs="+", metavar="LABEL", help="a text outcome's categories, lowest first")
     _add_rows(parser)
+    _add_survey(parser)
     add("--jackknife", action="store_true", help="with few clusters: refit without each")
     add("--scale", metavar="TERMS", help="predictors of the spread, such as 'sex + age'")
     add("--nominal", metavar="TERMS", help="predictors with a coefficient at every cutpoint")

@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 
 from torchcpm.cli.options import bound, detection_limit, model_table, open_table, require_new_file
+from torchcpm.cli.survey import SurveyFlags
 from torchcpm.inputs.messages import listed
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.non_detects import with_limits
@@ -30,7 +31,7 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("--no-rows and --saved-levels describe a saved file. Pass --save too.")
     if options.saved_levels is not None and not 2 <= options.saved_levels < 2**31:
         raise ValueError(f"--saved-levels is {options.saved_levels}. Use 2 or more, up to 2**31.")
-    table = _read(options)
+    table, survey = _read(options)
     order = options.order or _own_order(table, options.formula)
     bounds = options.bounds and [bound(text, order) for text in options.bounds]
     truncation = options.truncation and [
@@ -38,6 +39,7 @@ def run(options: argparse.Namespace) -> int:
         for text in options.truncation
     ]
     passed = {name: getattr(options, name) for name in _PASSED.split()}
+    passed |= survey.arguments(table)
     fit = fit_formula(options.formula, table, bounds=bounds, truncation=truncation, **passed)
     report = json.dumps(_as_json(fit), indent=2) if options.json else fit.summary()
     try:
@@ -49,7 +51,7 @@ def run(options: argparse.Namespace) -> int:
     return 0 if fit.converged else NOT_CONVERGED
 
 
-def _read(options: argparse.Namespace) -> pd.DataFrame:
+def _read(options: argparse.Namespace) -> tuple[pd.DataFrame, SurveyFlags]:
     terms = {
         name: getattr(options, name) for name in ("scale", "nominal") if getattr(options, name)
     }
@@ -65,14 +67,19 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         *(parse_terms(text, f"--{name}", file.columns) for name, text in terms.items()),
     ]
     outcome = formula.outcome[0]
-    labels = {name: list[str]() for name in (*grouping, options.strata)}
+    survey = SurveyFlags(options, file.columns)
+    labels = {name: list[str]() for name in (*grouping, options.strata, *survey.labels)}
     if options.order:
         if len(set(options.order)) < len(options.order):
             raise ValueError(f"--order {listed(options.order)} repeats a label. List each once.")
         labels[outcome] = options.order
     read = columns_read([formula.outcome], file.columns, ())
     table = model_table(
-        file, options, parts, [*read, *helpers, *(options.truncation or ())], labels
+        file,
+        options,
+        parts,
+        [*read, *helpers, *survey.numbers, *(options.truncation or ())],
+        labels,
     )
     if limit is not None or options.flag is not None:
         if outcome not in file.columns and read != [outcome]:
@@ -99,7 +106,7 @@ def _read(options: argparse.Namespace) -> pd.DataFrame:
         *(options.truncation or ()),
     }
     table = table.drop(columns=[name for name in helpers if name not in needed])
-    return _with_ordered_outcome(table, outcome, options.order)
+    return _with_ordered_outcome(table, outcome, options.order), survey
 
 
 def _own_order(table: pd.DataFrame, formula: str) -> list[str] | None:

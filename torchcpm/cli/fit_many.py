@@ -1,13 +1,18 @@
 """``torchcpm fit-many``: a line for each outcome and coefficient."""
 
 import argparse
-import fnmatch
-from collections.abc import Container
 
 import pandas as pd
 
 from torchcpm.cli.fit import NOT_CONVERGED
-from torchcpm.cli.options import bound, detection_limit, model_table, open_table, require_new_file
+from torchcpm.cli.options import (
+    bound,
+    detection_limit,
+    matching_columns,
+    model_table,
+    open_table,
+    require_new_file,
+)
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.non_detects import stated_results, with_limits
@@ -34,7 +39,7 @@ def run(options: argparse.Namespace) -> int:
         options.cluster,
         *helpers,
     }
-    outcomes = _outcomes(options.outcomes, file.columns, taken)
+    outcomes = matching_columns("--outcomes", options.outcomes, file.columns, taken)
     table = model_table(file, options, [terms], [*outcomes, *helpers], {})
     cols.require_columns(table, [*outcomes, *helpers], "data")
     lower, upper = (bound(text, None) for text in options.bounds or ("none", "none"))
@@ -56,25 +61,6 @@ def run(options: argparse.Namespace) -> int:
     )
     write_table(many.anova() if options.anova else many.coef_table(), options.output)
     return 0 if many.converged.any() else NOT_CONVERGED
-
-
-def _outcomes(patterns: list[str], columns: list[str], taken: Container[str | None]) -> list[str]:
-    """A pattern or a range passes over the columns that have another role."""
-    found: list[str] = []
-    place = {name: i for i, name in enumerate(columns)}
-    for pattern in patterns:
-        if pattern in place:
-            found.append(pattern)
-            continue
-        first, _, last = pattern.partition(":")
-        if first in place and last in place:
-            matched = columns[place[first] : place[last] + 1]
-        else:
-            matched = fnmatch.filter(columns, pattern)
-        if not (matched := [name for name in matched if name not in taken]):
-            raise ValueError(f"--outcomes {pattern} matches none of the columns {listed(columns)}.")
-        found += matched
-    return list(dict.fromkeys(found))
 
 
 def _states_a_lower_limit(results: pd.Series, limit: float) -> bool:

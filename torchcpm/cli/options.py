@@ -1,8 +1,9 @@
 """What the commands share: opening the table, and checking where results will go."""
 
 import argparse
+import fnmatch
 import os
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Collection, Container, Iterable, Mapping
 from dataclasses import fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from torchcpm.datasets import NHANES_PATH
+from torchcpm.inputs.messages import listed
 from torchcpm.inputs.precision import float32_decimals
 from torchcpm.io import columns as cols
 from torchcpm.io.atomic import is_stream, require_writable
@@ -67,6 +69,27 @@ def model_table(
         if column.dtype == np.float32 and float32_decimals(column.to_numpy()) is not None:
             decimals[name] = cols.as_numbers(column)
     return cols.with_columns(table, decimals)
+
+
+def matching_columns(
+    flag: str, patterns: list[str], columns: list[str], taken: Container[str | None]
+) -> list[str]:
+    """From names, patterns and ranges. The last two pass over the columns with another role."""
+    found: list[str] = []
+    place = {name: i for i, name in enumerate(columns)}
+    for pattern in patterns:
+        if pattern in place:
+            found.append(pattern)
+            continue
+        first, _, last = pattern.partition(":")
+        if first in place and last in place:
+            matched = columns[place[first] : place[last] + 1]
+        else:
+            matched = fnmatch.filter(columns, pattern)
+        if not (matched := [name for name in matched if name not in taken]):
+            raise ValueError(f"{flag} {pattern} matches none of the columns {listed(columns)}.")
+        found += matched
+    return list(dict.fromkeys(found))
 
 
 def bound(text: str, order: list[Any] | None, flag: str = "--bounds", other: str = "") -> Any:
