@@ -19,6 +19,8 @@ MEANINGS = {
     "loglog": ("exp(estimate) is the ratio of reverse-time hazards", "reverse HR", 1),
     "probit": ("It is the shift in A(Y), in standard deviations of its normal error", None, 0),
 }
+# With more degrees of freedom, t differs from the normal by less than a simulation can tell.
+_NEARLY_NORMAL = 1000
 
 
 def meaning_of(link: Link) -> tuple[str, str | None, int]:
@@ -60,6 +62,11 @@ def two_sided_p(z: Tensor, df: float = math.inf) -> Tensor:
     return z.new_tensor(2 * (ndtr(below) if df == math.inf else stdtr(df, below)))
 
 
+def sidak(p: np.ndarray, tests: float | np.ndarray) -> np.ndarray:
+    """The chance of a p-value as small among so many independent tests."""
+    return np.asarray(-np.expm1(tests * np.log1p(-p.clip(max=1 - 1e-16))))
+
+
 def p_text(p: float) -> str:
     return "<0.0001" if p < 1e-4 else f"{p:.4f}"
 
@@ -92,10 +99,15 @@ def as_ratios(shifts: pd.DataFrame, link: Link) -> pd.DataFrame:
     return table
 
 
-def largest_error(errors: Tensor, level: float, df: float, generator: torch.Generator) -> Tensor:
-    """The level quantile of simulated maxima (..., draws) of standard normal errors."""
-    draws = errors.shape[-1]
-    if df < math.inf:
-        squares = torch.randn(int(df), draws, generator=generator, device=generator.device).square()
-        errors = errors / squares.mean(0).sqrt()
-    return errors.sort(-1).values[..., min(draws - 1, int(level * (draws + 1)))]
+def studentised(errors: Tensor, df: float, generator: torch.Generator) -> Tensor:
+    """Simulated normal errors (..., draws), each over a simulated standard error."""
+    if df > _NEARLY_NORMAL:
+        return errors
+    squares = torch.randn(int(df), errors.shape[-1], generator=generator, device=generator.device)
+    return errors / squares.square().mean(0).sqrt()
+
+
+def simulated_quantile(draws: Tensor, level: float) -> Tensor:
+    """Along the last dimension."""
+    count = draws.shape[-1]
+    return draws.sort(-1).values[..., min(count - 1, int(level * (count + 1)))]

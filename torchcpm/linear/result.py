@@ -16,7 +16,8 @@ from torchcpm.linear import refusals, rowless, storage
 from torchcpm.linear.fitted_model import Model
 from torchcpm.linear.inference import coefficients, summary, typical_values
 from torchcpm.linear.inference.checks import diagnostics, hypotheses, validation
-from torchcpm.linear.inference.comparisons import averages, contrasts, effects
+from torchcpm.linear.inference.comparisons import averages, contrasts, effects, slopes
+from torchcpm.linear.inference.comparisons.pairs import pairwise
 from torchcpm.linear.inference.comparisons.population import Population
 from torchcpm.linear.inference.new_rows import read_rows
 from torchcpm.linear.inference.predictions import distribution, means, probabilities, quantiles
@@ -432,6 +433,7 @@ class Fit(Versioned):
         ratio: bool = False,
         simultaneous: bool = False,
         seed: int = 0,
+        versus: tuple[Any, Any] | None = None,
         **pairs: Any,
     ) -> pd.DataFrame:
         """A quantity at rows ``a`` minus the same at rows ``b`` (as many, or one).
@@ -445,6 +447,7 @@ class Fit(Versioned):
             method: For quantiles, as in :meth:`quantile`.
             ratio: Give a over b; for ``"linear"``, the odds or hazard ratio.
             simultaneous: Widen the intervals to cover all lines at once, simulating from ``seed``.
+            versus: Two more sets of rows (c, d), for (a - b) - (c - d), or a ratio of ratios.
             pairs: ``scale``, ``nominal``, ``strata`` or ``groups`` arrays, for a and for b; and
                 ``random``, once or for each.
 
@@ -453,7 +456,7 @@ class Fit(Versioned):
             "sex = 'female'"
         """
         quantity = contrasts.Quantity.read(of, at, method, "linear")
-        sides = contrasts.Sides.read(self._model, a, b, offsets, pairs)
+        sides = contrasts.Sides.read(self._model, a, b, offsets, pairs, versus)
         return contrasts.contrast(
             self._model, sides, quantity, level, ratio, seed if simultaneous else None
         )
@@ -466,6 +469,7 @@ class Fit(Versioned):
         at: Any = None,
         *,
         offsets: tuple[Any, Any] = (None, None),
+        versus: tuple[Any, Any] | None = None,
         **pairs: Any,
     ) -> pd.Series:
         """The Wald test (chi2, df, p) that all the lines of a :meth:`contrast` are zero.
@@ -474,9 +478,41 @@ class Fit(Versioned):
             >>> int(fit.contrast_test({"age": [20, 40, 50, 60, 70]}, {"age": 30})["df"])
             3
         """
-        sides = contrasts.Sides.read(self._model, a, b, offsets, pairs)
+        sides = contrasts.Sides.read(self._model, a, b, offsets, pairs, versus)
         return contrasts.joint_test(
             self._model, sides, contrasts.Quantity.read(of, at, None, "linear")
+        )
+
+    def pairwise(
+        self,
+        predictor: str,
+        of: str = "linear",
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        values: Sequence[Any] | None = None,
+        held: Mapping[str, Any] | None = None,
+        method: str | None = None,
+        ratio: bool = False,
+        simultaneous: bool = True,
+        seed: int = 0,
+    ) -> pd.DataFrame:
+        """A :meth:`contrast` of ``to`` with ``from``, for every pair of a predictor's categories.
+
+        The intervals hold together and the p-values are adjusted, unless not ``simultaneous``.
+
+        Args:
+            values: Those to compare, if not all the categories.
+            held: Where to hold other predictors, if not at their medians or modes.
+
+        Example:
+            >>> fit.pairwise("age", values=[20, 40, 60])[["from", "to"]].to_numpy().tolist()
+            [[20, 40], [20, 60], [40, 60]]
+        """
+        quantity = contrasts.Quantity.read(of, at, method, "linear")
+        family_seed = seed if simultaneous else None
+        return pairwise(
+            self._model, predictor, values, held or {}, quantity, level, ratio, family_seed
         )
 
     def average(
@@ -488,6 +524,7 @@ class Fit(Versioned):
         values: Mapping[str, Any] | None = None,
         data: Any = None,
         method: str | None = None,
+        by: Any = None,
         **columns: Any,
     ) -> pd.DataFrame:
         """A summary of the outcome in a whole population: by default, the fitted rows.
@@ -495,9 +532,12 @@ class Fit(Versioned):
         Its error includes that of having sampled the population's predictors.
 
         Args:
-            of, at, method: As in :meth:`contrast`, except ``"linear"``.
+            of, at, method: As in :meth:`contrast`, except ``"linear"``. ``of="probabilities"``
+                gives the share at each level or category.
             values: Predictors to set to one value for everyone, such as ``{"arm": 1}``.
             data: Other rows to average over.
+            by: Average within each group of rows: a predictor's name, a Series of any variable,
+                or a list of those.
             columns: Those rows' ``weights``, ``cluster`` or ``offset``, if not in the columns
                 that the fit used; and whatever else their predictions need.
 
@@ -505,9 +545,9 @@ class Fit(Versioned):
             >>> round(fit.average("exceedance", 5.8)["estimate"].item(), 3)
             0.027
         """
-        quantity = contrasts.Quantity.read(of, at, method, None)
+        quantity = contrasts.Quantity.read(of, at, method, averages.SHARES)
         return averages.average(
-            Population.read(self._model, data, columns), values, quantity, level
+            Population.read(self._model, data, columns), values, quantity, level, by
         )
 
     def average_contrast(
@@ -521,21 +561,50 @@ class Fit(Versioned):
         data: Any = None,
         ratio: bool = False,
         method: str | None = None,
+        by: Any = None,
+        versus: tuple[Mapping[str, Any], Mapping[str, Any]] | None = None,
         **columns: Any,
     ) -> pd.DataFrame:
         """:meth:`average` with everyone set to ``a``, minus (or over) the same with ``b``.
 
         ``of="probabilistic_index"`` is the chance that someone given ``a`` has a larger outcome
         than someone else given ``b``, with half of any ties. Its ``ratio`` is that chance's odds.
+        ``versus=(c, d)`` gives (a - b) - (c - d), or a ratio of ratios.
 
         Example:
             >>> men, women = {"sex": "male"}, {"sex": "female"}
             >>> list(fit.average_contrast(men, women, "probabilistic_index").columns)
             ['estimate', 'se', 'lower', 'upper', 'censored', 'p']
         """
-        quantity = contrasts.Quantity.read(of, at, method, averages.PROBABILISTIC_INDEX)
+        quantity = contrasts.Quantity.read(
+            of, at, method, averages.SHARES, averages.PROBABILISTIC_INDEX
+        )
         population = Population.read(self._model, data, columns)
-        return averages.average_contrast(population, a, b, quantity, level, ratio)
+        settings = contrasts.named_settings(a, b, versus)
+        return averages.average_contrast(population, settings, quantity, level, ratio, by)
+
+    def average_slope(
+        self,
+        predictor: str,
+        of: str = "mean",
+        at: Any = None,
+        level: float = 0.95,
+        *,
+        data: Any = None,
+        by: Any = None,
+        **columns: Any,
+    ) -> pd.DataFrame:
+        """How fast an :meth:`average` changes, per unit, as everyone's ``predictor`` rises.
+
+        This is the average marginal effect. ``of`` may also be ``"linear"``, but no quantile.
+
+        Example:
+            >>> fit.average_slope("age", "exceedance", 1.0, by="sex")["sex"].tolist()
+            ['female', 'male']
+        """
+        quantity = contrasts.Quantity.read(of, at, None, averages.SHARES, "linear")
+        population = Population.read(self._model, data, columns)
+        return slopes.average_slope(population, predictor, quantity, level, by)
 
     def anova(self, test: str = "wald") -> pd.DataFrame:
         """``"wald"`` or ``"lr"`` tests, a line for each term and each spline's non-linear part.

@@ -77,7 +77,8 @@ class DesignBased(Uncertainty):
             "Covariance": f"survey design, {self._description()}; t on {self.df:,.0f} df",
         }
         if (total := self.design.represented) != len(self.maximum.problem):
-            facts["Weights"] = f"sampling weights that total {total:,.7g}, scaled to a mean of 1"
+            shown = f"{total:,.0f}" if total >= 1000 else f"{total:.4g}"
+            facts["Weights"] = f"sampling weights that total {shown}, scaled to a mean of 1"
         if thin := self._thin_columns(rows):
             facts["UNRELIABLE"] = f"too few units inform {listed(thin)}"
         return facts

@@ -1,8 +1,9 @@
 """Means, probabilities and quantiles of a population, and differences between two treatments."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
@@ -23,36 +24,59 @@ from torchcpm.linear.inference.predictions.probabilities import locate
 from torchcpm.linear.inference.predictions.quantiles import QuantileCurve, Quantiles
 
 PROBABILISTIC_INDEX = "probabilistic_index"
+SHARES = "probabilities"
+_MOST_SHARES = 200
 Values = Mapping[str, Any] | None
 
 
 def average(
-    population: Population, values: Values, quantity: Quantity, level: float
+    population: Population, values: Values, quantity: Quantity, level: float, by: Any = None
+) -> pd.DataFrame:
+    rows = population.rows(values, "values")
+    return population.by_group(by, lambda own: _average(own, own.mixture(rows), quantity, level))
+
+
+def _average(
+    population: Population, mixture: Mixture, quantity: Quantity, level: float
 ) -> pd.DataFrame:
     model = population.model
-    mixture = Mixture(model, population.rows(values, "values"), population.shares)
     if quantity.of == "quantile":
         columns = _quantiles(population, mixture, quantity, level)[0].columns(model)
         return long_table(None, quantity.keys(model), columns)
-    found, by_row = _expected(mixture, quantity)
+    keys, ((found, by_row),) = expectations([mixture], quantity)
     variance = population.covariance(found.gradient, by_row).diagonal()
     if found.censored is None:
-        return long_table(
-            None, {}, found.interval(variance, intervals.critical_value(level, model.df))
-        )
-    columns = _probability_columns(found, variance, level, model.df)
-    return long_table(None, quantity.keys(model), columns)
+        critical = intervals.critical_value(level, model.df)
+        return long_table(None, keys, found.interval(variance, critical))
+    return long_table(None, keys, _probability_columns(found, variance, level, model.df))
 
 
 def average_contrast(
-    population: Population, a: Values, b: Values, quantity: Quantity, level: float, ratio: bool
+    population: Population,
+    settings: Mapping[str, Values],
+    quantity: Quantity,
+    level: float,
+    ratio: bool,
+    by: Any = None,
+) -> pd.DataFrame:
+    """``settings`` has a and b; and for a difference of differences, two more."""
+    if len(settings) > 2 and quantity.of in ("quantile", PROBABILISTIC_INDEX):
+        raise ValueError(
+            f"versus= does not work with of={quantity.of!r}. Use a mean or a probability."
+        )
+    every = [population.rows(values, name) for name, values in settings.items()]
+
+    def answer(own: Population) -> pd.DataFrame:
+        return _average_contrast(own, [own.mixture(rows) for rows in every], quantity, level, ratio)
+
+    return population.by_group(by, answer)
+
+
+def _average_contrast(
+    population: Population, sides: list[Mixture], quantity: Quantity, level: float, ratio: bool
 ) -> pd.DataFrame:
     model = population.model
     critical = intervals.critical_value(level, model.df)
-    sides = [
-        Mixture(model, population.rows(v, k), population.shares)
-        for k, v in {"a": a, "b": b}.items()
-    ]
     if quantity.of == PROBABILISTIC_INDEX:
         return long_table(None, {}, _probabilistic_index(population, sides, level, ratio))
     if quantity.of == "quantile":
@@ -62,20 +86,63 @@ def average_contrast(
         variances = tuple(population.covariance(*own).diagonal()[None] for own in each)
         columns = quantile_difference(model, one, two, variances, quantity, level, ratio)
         return long_table(None, quantity.keys(model), columns)
-    (u, u_rows), (v, v_rows) = (_expected(side, quantity) for side in sides)
-    if ratio:
-        u_rows, v_rows = u_rows / u.value[:, None], v_rows / v.value[:, None]
-        u, v = u.log(), v.log()
-    found = u.minus(v)
-    variance = population.covariance(found.gradient, u_rows - v_rows).diagonal()
-    columns = difference_columns(found, variance, critical, model.df, quantity, ratio)
-    return long_table(None, quantity.keys(model), columns)
+    keys, expected = expectations(sides, quantity)
+    a, b, *others = (own.log() if ratio else own for own in expected)
+    found, by_row = a.minus(b).minus(others[0].minus(others[1])) if others else a.minus(b)
+    variance = population.covariance(found.gradient, by_row).diagonal()
+    columns = difference_columns(found, variance, critical, model.df, quantity, ratio, len(sides))
+    return long_table(None, keys, columns)
 
 
-def _expected(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tensor]:
-    """A mean or some probabilities (m,), and what each row adds to them (m, n)."""
-    if quantity.is_probability:
-        return _probabilities(mixture, quantity)
+class Expectation(NamedTuple):
+    """A population's mean or some of its probabilities (m,), and what each row adds (m, n)."""
+
+    estimate: Estimate
+    by_row: Tensor
+
+    def log(self) -> "Expectation":
+        return Expectation(self.estimate.log(), self.by_row / self.estimate.value[:, None])
+
+    def minus(self, other: "Expectation") -> "Expectation":
+        return Expectation(self.estimate.minus(other.estimate), self.by_row - other.by_row)
+
+
+def expectations(
+    mixtures: list[Mixture], quantity: Quantity
+) -> tuple[dict[str, np.ndarray], list[Expectation]]:
+    """The column that tells their lines apart, and each mixture's."""
+    if quantity.of == SHARES:
+        return _shares(mixtures)
+    expected = _probabilities if quantity.is_probability else _mean
+    return quantity.keys(mixtures[0].model), [expected(each, quantity) for each in mixtures]
+
+
+def _shares(mixtures: list[Mixture]) -> tuple[dict[str, np.ndarray], list[Expectation]]:
+    """The share at each level. A category that is no level has none, unless censoring hides it."""
+    baselines, merged = mixtures[0].model.baselines, MergedLevels.of(*mixtures)
+    levels = merged.baseline.levels
+    if len(levels) > _MOST_SHARES:
+        raise ValueError(
+            f"{len(levels):,} levels are too many for a share at each. Average 'cdf' at the "
+            "values that matter."
+        )
+    y, censored = levels.values, merged.baseline.censored
+    scores = torch.eye(len(y), dtype=torch.float64, device=y.device)
+    hidden = torch.zeros_like(censored)
+    if baselines.categories is not None and baselines.bins is None:
+        y = torch.arange(len(baselines.categories), dtype=torch.float64, device=y.device)
+        scores = (y[:, None] == levels.values).double()
+        hidden = levels.beyond_censoring(y) & ~scores.any(1)
+        censored = hidden | (scores * censored).any(1)
+    found = []
+    for mixture in mixtures:
+        value, by_row, gradient = merged.expect(mixture, scores)
+        value = value.clamp(0, 1).masked_fill(hidden, torch.nan)
+        found.append(Expectation(Estimate(value, gradient, value, value, censored), by_row))
+    return {"y": baselines.shown(y)}, found
+
+
+def _mean(mixture: Mixture, quantity: Quantity) -> Expectation:
     model, scores = mixture.model, []
     for baseline in mixture.baselines:
         start, values, extremes = quantity.mean_kind(model, baseline)
@@ -89,10 +156,10 @@ def _expected(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tensor]:
     least = greatest = mean
     if model.baselines.bins is not None:
         least, greatest = (mixture.values([each[2:] for each in scores]) / share).split(1)
-    return Estimate(mean, found.gradient, least, greatest), found.by_row
+    return Expectation(Estimate(mean, found.gradient, least, greatest), found.by_row)
 
 
-def _probabilities(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tensor]:
+def _probabilities(mixture: Mixture, quantity: Quantity) -> Expectation:
     y = mixture.model.baselines.read(quantity.at)[0]
     places = [locate(baseline, y) for baseline in mixture.baselines]
     unknown, in_bin = (
@@ -114,7 +181,8 @@ def _probabilities(mixture: Mixture, quantity: Quantity) -> tuple[Estimate, Tens
     if in_bin.any():
         ends = torch.stack([mixture.values(scores(share)) for share in (0.0, 1.0)]).clamp(0, 1)
         least, greatest = ends.amin(0).minimum(value), ends.amax(0).maximum(value)
-    return Estimate(value, found.gradient, least, greatest, unknown | in_bin), found.by_row
+    estimate = Estimate(value, found.gradient, least, greatest, unknown | in_bin)
+    return Expectation(estimate, found.by_row)
 
 
 def _probability_columns(found: Estimate, variance: Tensor, level: float, df: float) -> Columns:

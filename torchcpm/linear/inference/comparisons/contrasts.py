@@ -47,11 +47,11 @@ class Quantity(NamedTuple):
     method: str | None = None
 
     @classmethod
-    def read(cls, of: str, at: Any, method: str | None, other: str | None) -> "Quantity":
-        """``other`` is the one further quantity that the caller knows."""
+    def read(cls, of: str, at: Any, method: str | None, *others: str) -> "Quantity":
+        """``others`` are the further quantities that the caller knows."""
         if method is not None and of not in ("quantile", "median"):
             raise ValueError(f"method={method!r} is for of='quantile'. Leave it out for {of!r}.")
-        alone = ["mean", "median", *([other] if other else [])]
+        alone = ["mean", "median", *others]
         if of in ("median", "quantile") and at is None:
             return cls("quantile", 0.5, method)
         if of in ("trimmed_mean", "restricted_mean") or of in (
@@ -84,41 +84,78 @@ class Quantity(NamedTuple):
 
 
 class Sides(NamedTuple):
-    """As many rows on each side. ``held`` says at which values any missing predictors were held."""
+    """As many rows on each side.
+
+    Attributes:
+        held: Says at which values any missing predictors were held.
+        versus: Another pair, whose difference is taken from this one's.
+    """
 
     a: NewRows
     b: NewRows
     held: str = ""
+    versus: "Sides | None" = None
 
     @classmethod
-    def read(cls, model: Model, a: Any, b: Any, offsets: Any, pairs: Mapping[str, Any]) -> "Sides":
-        """A single row on either side is compared with every row on the other."""
+    def read(
+        cls,
+        model: Model,
+        a: Any,
+        b: Any,
+        offsets: Any,
+        pairs: Mapping[str, Any],
+        versus: Any = None,
+    ) -> "Sides":
+        """A single row on any side is compared with every row on the others."""
         require_known_arguments(model, pairs)
+        settings = named_settings(a, b, versus)
         pairs = {k: (v, v) if isinstance(v, str) else v for k, v in pairs.items()}
         for name, pair in {"offsets": offsets, **pairs}.items():
-            if not hasattr(pair, "__len__") or len(pair) != 2:
+            if not hasattr(pair, "__len__") or len(pair) not in (2, len(settings)):
                 raise ValueError(f"{name} must be a pair: one value for a, and one for b.")
-        sides, held = [], {}
-        for side, (name, rows) in enumerate({"a": a, "b": b}.items()):
+        sides, held = {}, {}
+        for side, (name, rows) in enumerate(settings.items()):
             rows, filled = typical_values.completed(model, rows, pairs)
             held.update(filled)
-            arguments = {k: v[side] for k, v in pairs.items()}
-            sides.append(read_rows(model, rows, offsets[side], arguments, name))
-        sizes = [len(each.labels) for each in sides]
-        if sizes[0] != sizes[1] and 1 not in sizes:
+            arguments = {k: v[side % len(v)] for k, v in pairs.items()}
+            sides[name] = read_rows(model, rows, offsets[side % len(offsets)], arguments, name)
+        first, second, *others = _broadcast(sides, model.device)
+        if others and first.effects.group_errors is not None:
             raise ValueError(
-                f"a has {sizes[0]} rows and b has {sizes[1]}. Pass as many, or just one."
+                "versus= does not work with the groups' own effects. Use random='typical' or "
+                "'population'."
             )
-        labels = sides[sizes[0] == 1 and sizes[1] != 1].labels
-        every = torch.arange(len(labels), device=model.device)
-        a, b = (
-            each.take(every % max(1, len(each.labels)))._replace(labels=labels) for each in sides
-        )
-        b = b._replace(effects=b.effects.correlated_with(a.effects))
-        return cls(a, b, typical_values.described(held))
+        second = second._replace(effects=second.effects.correlated_with(first.effects))
+        other = cls(others[0], others[1]) if others else None
+        return cls(first, second, typical_values.described(held), other)
 
     def take(self, rows: slice) -> "Sides":
-        return Sides(self.a.take(rows), self.b.take(rows), self.held)
+        versus = self.versus and self.versus.take(rows)
+        return Sides(self.a.take(rows), self.b.take(rows), self.held, versus)
+
+
+def named_settings(a: Any, b: Any, versus: Any) -> dict[str, Any]:
+    if versus is None:
+        return {"a": a, "b": b}
+    if not isinstance(versus, tuple | list) or len(versus) != 2:
+        raise ValueError("versus must be a pair (c, d), for (a - b) - (c - d).")
+    return {"a": a, "b": b, "versus[0]": versus[0], "versus[1]": versus[1]}
+
+
+def _broadcast(sides: Mapping[str, NewRows], device: torch.device) -> list[NewRows]:
+    several = {name: rows.labels for name, rows in sides.items() if len(rows.labels) != 1}
+    lead, labels = next(iter(several.items()), ("a", sides["a"].labels))
+    for name, own in several.items():
+        if len(own) != len(labels):
+            raise ValueError(
+                f"{lead} has {len(labels)} rows and {name} has {len(own)}. Pass as many, or just "
+                "one."
+            )
+    every = torch.arange(len(labels), device=device)
+    return [
+        rows.take(every % max(1, len(rows.labels)))._replace(labels=labels)
+        for rows in sides.values()
+    ]
 
 
 def contrast(
@@ -137,11 +174,17 @@ def contrast(
             "'exceedance', 'mean' or 'median', or fit with logit or cloglog."
         )
     if quantity.of == "quantile":
+        if sides.versus is not None:
+            raise ValueError(
+                "versus= does not work with quantiles, which have no covariance here. Use "
+                "'linear', a mean or a probability."
+            )
         columns = _of_quantiles(model, sides, quantity, level, ratio, seed is not None)
     else:
         difference = _difference(model, quantity, ratio)
         if seed is not None and model.converged:
-            critical = max(critical, _family_multiple(model, difference, sides, level, seed))
+            largest = largest_errors(model, sides, quantity, ratio, seed)
+            critical = max(critical, float(intervals.simulated_quantile(largest, level)))
         # A mean's gradient has an entry for every level.
         dense = quantity.of != "linear" and not quantity.is_probability
         width = (
@@ -151,7 +194,10 @@ def contrast(
         for rows in bounded_blocks(len(sides.a.labels), width, model.device):
             found = difference(sides.take(rows))
             variance = model.uncertainty.variance(found.gradient)
-            blocks.append(difference_columns(found, variance, critical, model.df, quantity, ratio))
+            terms = 2 if sides.versus is None else 4
+            blocks.append(
+                difference_columns(found, variance, critical, model.df, quantity, ratio, terms)
+            )
         columns = {name: torch.cat([each[name] for each in blocks]) for name in blocks[0]}
     table = long_table(sides.a.labels, quantity.keys(model), columns)
     if ratio and quantity.of == "linear":
@@ -160,40 +206,53 @@ def contrast(
 
 
 def difference_columns(
-    found: Estimate, variance: Tensor, critical: float, df: float, quantity: Quantity, ratio: bool
+    found: Estimate,
+    variance: Tensor,
+    critical: float,
+    df: float,
+    quantity: Quantity,
+    ratio: bool,
+    terms: int,
 ) -> Columns:
-    """With ``ratio``, ``found`` is the log of one."""
+    """Of a difference with two or four ``terms``. With ``ratio``, ``found`` is the log of one."""
     columns = found.interval(variance, critical)
     if ratio and quantity.of != "linear":
         columns = {name: each.exp() for name, each in columns.items() if name != "se"}
-    elif quantity.is_probability:
-        columns |= {"lower": columns["lower"].clamp(min=-1), "upper": columns["upper"].clamp(max=1)}
+    elif quantity.is_probability or quantity.of == "probabilities":
+        columns |= {end: columns[end].clamp(-terms / 2, terms / 2) for end in ("lower", "upper")}
     columns |= {} if found.censored is None else {"censored": found.censored}
     return columns | {"p": found.p_value(variance, df)}
 
 
 def joint_test(model: Model, sides: Sides, quantity: Quantity) -> pd.Series:
+    found = tested_differences(model, sides, quantity)
+    chi2, count = torch.nan, found.value.numel()
+    if model.converged:
+        values, directions = independent_directions(model.uncertainty.covariance(found.gradient))
+        require_some_difference(values)
+        chi2 = quadratic_form(model, found.value.flatten() @ directions, values.diag())
+        count = len(values)
+    return chi_square_table(model, {"contrast": (chi2, count)}).iloc[0].rename(None)
+
+
+def tested_differences(model: Model, sides: Sides, quantity: Quantity) -> Estimate:
     if quantity.of == "quantile":
         raise ValueError("Quantiles have no covariance here, so no joint test. Test 'linear'.")
-    _require_few(model, len(sides.a.labels))
-    found = _difference(model, quantity, False)(sides)
+    found = _all_differences(model, sides, quantity, False)
     if found.censored is not None and found.censored.any():
         raise ValueError(
             "at: the data do not tell these probabilities. Ask at or within the levels."
         )
-    chi2, count = torch.nan, found.value.numel()
-    if model.converged:
-        z, values, vectors = _spectrum(model, found)
-        if not len(z):
-            raise ValueError("a and b do not differ in anything that the model uses. Change one.")
-        chi2, count = quadratic_form(model, z @ vectors, values.diag()), len(values)
-    return chi_square_table(model, {"contrast": (chi2, count)}).iloc[0].rename(None)
+    return found
+
+
+def require_some_difference(eigenvalues: Tensor) -> None:
+    if not len(eigenvalues):
+        raise ValueError("a and b do not differ in anything that the model uses. Change one.")
 
 
 def _difference(model: Model, quantity: Quantity, ratio: bool) -> Callable[[Sides], Estimate]:
     """A function that gives the quantity at a less the same at b, or the log of their ratio."""
-    if quantity.of == "linear":
-        return _of_linear_predictors
     scores: dict[int, means.Scores] = {}
     y = model.baselines.read(quantity.at)[0] if quantity.is_probability else None
 
@@ -204,15 +263,21 @@ def _difference(model: Model, quantity: Quantity, ratio: bool) -> Callable[[Side
             scores[first] = quantity.mean_kind(model, index.baseline)
         return scores[first].estimate(index, len(model.maximum.cutpoints.values))
 
-    def difference(sides: Sides) -> Estimate:
+    def of_pair(sides: Sides) -> Estimate:
+        if quantity.of == "linear":
+            return shift_between(sides)
         a, b = (answer_by_stratum(model, rows, answer) for rows in (sides.a, sides.b))
         return a.log().minus(b.log()) if ratio else a.minus(b)
+
+    def difference(sides: Sides) -> Estimate:
+        found = of_pair(sides)
+        return found if sides.versus is None else found.minus(of_pair(sides.versus))
 
     return difference
 
 
-def _of_linear_predictors(sides: Sides) -> Estimate:
-    a, b, _ = sides
+def shift_between(sides: Sides) -> Estimate:
+    a, b = sides.a, sides.b
     differing = a.effects.nonparallel_difference(b.effects)
     if a.strata is not None and b.strata is not None and not torch.equal(a.strata, b.strata):
         differing = differing or "strata"
@@ -229,31 +294,40 @@ def _require_few(model: Model, count: int) -> None:
         raise ValueError(f"{count:,} contrasts are too many to treat jointly. Pass fewer rows.")
 
 
-def _spectrum(model: Model, found: Estimate) -> tuple[Tensor, Tensor, Tensor]:
-    """The z of the contrasts that vary, and their correlation's eigenvalues and vectors.
-
-    Contrasts that follow from the others add nothing, so their directions are left out.
-    """
+def _all_differences(model: Model, sides: Sides, quantity: Quantity, ratio: bool) -> Estimate:
+    _require_few(model, len(sides.a.labels))
+    found = _difference(model, quantity, ratio)(sides)
     _require_few(model, found.value.numel())
-    covariance = model.uncertainty.covariance(found.gradient)
+    return found
+
+
+def independent_directions(covariance: Tensor) -> tuple[Tensor, Tensor]:
+    """The variances (r,) of uncorrelated combinations (m, r) that hold all that m contrasts say.
+
+    Contrasts that cannot vary, or that follow from the others, add nothing.
+    """
     se = covariance.diagonal().sqrt()
     kept = se > 1e-10 * pad(se.nan_to_num(0), (0, 1)).max()
     values, vectors = torch.linalg.eigh((covariance / se / se[:, None])[kept][:, kept])
     real = values > 1e-9 * len(values)
-    return (found.value.flatten() / se)[kept], values[real], vectors[:, real]
+    directions = covariance.new_zeros(len(se), int(real.sum()))
+    directions[kept] = vectors[:, real] / se[kept, None]
+    return values[real], directions
 
 
-def _family_multiple(
-    model: Model, difference: Callable[[Sides], Estimate], sides: Sides, level: float, seed: int
-) -> float:
-    """The level quantile of the largest of the contrasts' standardised errors."""
-    _require_few(model, len(sides.a.labels))
-    _, values, vectors = _spectrum(model, difference(sides))
+def largest_errors(
+    model: Model, sides: Sides, quantity: Quantity, ratio: bool, seed: int
+) -> Tensor:
+    """Draws of the largest of the contrasts' standardised errors."""
+    found = _all_differences(model, sides, quantity, ratio)
+    covariance = model.uncertainty.covariance(found.gradient)
+    values, directions = independent_directions(covariance)
     if not len(values):
-        return 0.0
+        return covariance.new_zeros(1)
+    root = directions * covariance.diagonal().sqrt().nan_to_num(0)[:, None] * values.sqrt()
     generator = torch.Generator(model.device).manual_seed(seed)
-    errors = white_noise(_DRAWS, len(values), generator) @ (vectors * values.sqrt()).T
-    return float(intervals.largest_error(errors.abs().amax(1), level, model.df, generator))
+    errors = white_noise(_DRAWS, len(values), generator) @ root.T
+    return intervals.studentised(errors.abs().amax(1), model.df, generator)
 
 
 def _of_quantiles(

@@ -1,22 +1,28 @@
 """The rows that an average runs over, and the error that comes from having sampled them."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import are_whole, as_cells, as_weights
+from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.rows import numbered
 from torchcpm.linear.fitted_model import Model
 from torchcpm.linear.gradient import Gradient
+from torchcpm.linear.index import EVERY, Rows
+from torchcpm.linear.inference.comparisons.mixture import Mixture
 from torchcpm.linear.inference.new_rows import NewRows, read_rows, require_known_arguments
 from torchcpm.linear.uncertainty.resampling import outermost
 from torchcpm.linear.uncertainty.sandwich import Units
+
+_MOST_GROUPS = 1000
 
 
 class Population(NamedTuple):
@@ -25,6 +31,7 @@ class Population(NamedTuple):
     weights: (n,); each row's copies if ``copied``, and otherwise its sampling weight.
     clusters: Each way in which the rows were sampled in groups: (n,) numbers.
     fitted: Whether these are the fit's own rows, in its sorted order.
+    members: The rows that are averaged. The others still count in how those were sampled.
     """
 
     model: Model
@@ -34,6 +41,7 @@ class Population(NamedTuple):
     copied: bool
     clusters: list[Tensor]
     fitted: bool
+    members: Rows = EVERY
 
     @classmethod
     def read(cls, model: Model, data: Any, given: Mapping[str, Any]) -> "Population":
@@ -59,10 +67,12 @@ class Population(NamedTuple):
 
     @property
     def shares(self) -> Tensor:
-        return self.weights / self.weights.sum()
+        """Of the members."""
+        weights = self.weights[self.members]
+        return weights / weights.sum()
 
     def rows(self, values: Mapping[str, Any] | None, name: str) -> NewRows:
-        """The rows, with some predictors set to one value for all."""
+        """All the rows, with some predictors set to one value."""
         values = _single_values(values, name)
         _require_settable(self, values, name)
         arguments = dict(self.arguments)
@@ -73,15 +83,75 @@ class Population(NamedTuple):
             table[column] = value
         return read_rows(self.model, table, offset, arguments, "data")
 
+    def moved(self, predictor: str, step: float) -> "Population":
+        """With ``step`` added to a numeric predictor, and to the offset if that is its column."""
+        arguments = dict(self.arguments)
+        if self.fitted and predictor == self.model.sample.offset_column:
+            arguments["offset"] = arguments["offset"] + step
+        table = self.table.assign(**{predictor: cols.as_numbers(self.table[predictor]) + step})
+        return self._replace(table=table, arguments=arguments)
+
+    def mixture(self, rows: NewRows) -> Mixture:
+        """Of the members, among all the ``rows``."""
+        return Mixture(self.model, rows.take(self.members), self.shares)
+
+    def by_group(self, by: Any, answer: Callable[["Population"], pd.DataFrame]) -> pd.DataFrame:
+        """Each group's answer in turn, after columns that name the group."""
+        if by is None:
+            return answer(self)
+        labels = self._labels(by).reset_index(drop=True)
+        grouped = labels.groupby(list(labels), dropna=False, observed=True).ngroup()
+        if (count := grouped.nunique()) > _MOST_GROUPS:
+            raise ValueError(f"by makes {count:,} groups. Bin a number first, as with pd.cut.")
+        tables = []
+        for members in grouped.groupby(grouped).indices.values():
+            if not self.weights[own := torch.tensor(members, device=self.model.device)].any():
+                continue
+            table = answer(self._replace(members=own))
+            if shared := [name for name in labels if name in table]:
+                raise ValueError(f"by: the result has its own {listed(shared)}. Rename the column.")
+            names = labels.iloc[members[:1].repeat(len(table))].reset_index(drop=True)
+            tables.append(names.join(table))
+        return pd.concat(tables, ignore_index=True)
+
     def covariance(self, gradient: Gradient, by_row: Tensor) -> Tensor:
-        """(m, m), of averages of ``by_row`` (m, n): from the fit's error and the rows' sampling."""
-        uncertainty, shares = self.model.uncertainty, self.shares
-        parts = (by_row - (by_row @ shares)[:, None]) * shares
+        """(m, m), of averages of the members' ``by_row`` (m, n): from the fit and the sampling."""
+        uncertainty, shares = self.model.uncertainty, torch.zeros_like(self.weights)
+        shares[self.members] = self.shares
+        parts = by_row.new_zeros(len(by_row), len(shares))
+        parts[:, self.members] = (by_row - (by_row @ self.shares)[:, None]) * self.shares
         totals = [Units.of(len(shares), codes).total(parts) for codes in self.clusters]
-        totals = totals or [parts / (self.weights.sqrt() if self.copied else 1)]
+        copies = self.weights.clamp(min=1) if self.copied else parts.new_ones(())
+        totals = totals or [parts / copies.sqrt()]
         if self.fitted:
             return uncertainty.of_own_average(gradient, totals, shares)
         return sum((each @ each.T for each in totals), uncertainty.covariance(gradient))
+
+    def _labels(self, by: Any) -> pd.DataFrame:
+        """The columns that ``by`` names or holds, for the table's rows."""
+        listing = isinstance(by, list) and 0 < len(by) < len(self.table)
+        columns = [self._label_column(each) for each in (by if listing else [by])]
+        return pd.DataFrame({each.name: each.reset_index(drop=True) for each in columns})
+
+    def _label_column(self, by: Any) -> pd.Series:
+        if isinstance(by, str) and self.fitted and by not in self.table:
+            raise ValueError(
+                f"by: the fit keeps only its predictors, {listed(self.table)}. For another "
+                f"column, pass data[{by!r}]."
+            )
+        if isinstance(by, str):
+            cols.require_columns(self.table, [by], "data")
+            return self.table[by]
+        by, sample = as_pandas(by), self.model.sample
+        index = sample.index if self.fitted else self.table.index
+        if not isinstance(by, pd.Series):
+            by = cols.as_column(pd.DataFrame(index=index), "by", by).infer_objects().rename(None)
+        elif not by.index.equals(index):
+            if not (by.index.is_unique and index.isin(by.index).all()):
+                raise ValueError("by is not labelled as the rows were. Take it from their table.")
+            by = by.loc[index]
+        by = by.iloc[sample.order.cpu().numpy()] if self.fitted else by
+        return by.rename("group" if by.name is None else by.name)
 
 
 def _of_fit(model: Model, arguments: dict[str, Any]) -> Population:

@@ -167,7 +167,7 @@ def _band_multipliers(model: Model, index: Index, level: float, seed: int) -> Te
             for part in bounded_blocks(len(by_gamma), cutpoints.numel(), device):
                 errors = cutpoints + gamma @ by_gamma[part].mT
                 largest[rows][part, draws] = errors.abs_().mul_(precision[part, None]).amax(-1)
-    return intervals.largest_error(largest, level, model.df, generator)
+    return intervals.simulated_quantile(intervals.studentised(largest, model.df, generator), level)
 
 
 def mass_table(model: Model, rows: NewRows, level: float | None) -> pd.DataFrame:
