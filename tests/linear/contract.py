@@ -120,8 +120,10 @@ def questions(fit):
         "average of others": lambda: fit.average("cdf", y, data=DATA[:40]),
         "average": lambda: fit.average("median", method="discrete"),
         "average contrast": lambda: fit.average_contrast(TREATED, UNTREATED, "probabilistic_index"),
-        "residuals": fit.residuals,
+        "shares by group": lambda: fit.average("probabilities", data=DATA[:40], by="arm"),
+        "pairs": lambda: fit.pairwise("x", "cdf", y[0], values=[0, 1, 2], simultaneous=False),
+        "residuals": lambda: fit.residuals(),
         "likelihood ratios": lambda: fit.anova("lr"),
-        "parallel slopes": fit.parallel_slopes,
+        "parallel slopes": lambda: fit.parallel_slopes(),
         "validate": lambda: fit.validate(2, progress=False),
     }

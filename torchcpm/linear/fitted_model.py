@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -65,8 +65,17 @@ class Sample:
         return torch.empty_like(values).scatter_(-1, self.order.expand_as(values), values)
 
 
+class TypicalValues(NamedTuple):
+    """What ``Model.held_values`` and ``Model.held_offset`` give."""
+
+    summaries: dict[str, list[Any]]
+    offset: float
+
+
 @dataclass(frozen=True)
 class Model:
+    """``pooled`` marks one of several imputations, and has the typical values that they share."""
+
     parts: Parts
     baselines: Baselines
     maximum: Maximum
@@ -74,6 +83,7 @@ class Model:
     sample: Sample
     solver: str
     ridge: float
+    pooled: TypicalValues | None = field(default=None, kw_only=True)
 
     has_rows = True
 
@@ -104,6 +114,7 @@ class Model:
             "no rows": not self.has_rows,
             "ridge": bool(self.ridge),
             "no finite maximum": not self.converged,
+            "pooled fits": self.pooled is not None,
         }
         own = {name for name, holds in present.items() if holds}
         own |= self.uncertainty.features | self.baselines.features
@@ -208,6 +219,18 @@ class Model:
             return 0.0
         offsets = self.sample.unsorted(self.problem.offset) + self.offset_centre
         return float(f"{summarise(pd.Series(offsets.cpu().numpy()), self._counts)[0]:.14g}")
+
+    @property
+    def held_values(self) -> dict[str, list[Any]]:
+        """The predictors' summaries and the largest stratum, or those that pooled fits share."""
+        if self.pooled is not None:
+            return self.pooled.summaries
+        largest = max(self.baselines.strata, key=lambda each: each.rows)
+        return self.predictor_summaries | {k: [largest.label] for k in self.baselines.variables}
+
+    @property
+    def held_offset(self) -> float:
+        return self.typical_offset if self.pooled is None else self.pooled.offset
 
     @property
     def _counts(self) -> np.ndarray | None:

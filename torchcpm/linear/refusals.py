@@ -88,6 +88,11 @@ REFUSALS = (
         "compared. Score held-out rows with torchcpm.metrics instead.",
     ),
     Refusal(
+        ("residuals()", "validate()"),
+        ("pooled fits",),
+        "belongs to one imputation's rows, so it is not pooled. Ask each of the pooled .fits.",
+    ),
+    Refusal(
         ("jackknife=True",),
         ("survey",),
         "does not work with a survey, whose design gives the errors. Leave it out, or pass the "

@@ -720,12 +720,7 @@ class Fit(Versioned):
             >>> torchcpm.load(folder / "shared.cpm").loglik == fit.loglik
             True
         """
-        if max_levels is not None and rows:
-            raise ValueError("max_levels is for a file without rows. Pass rows=False too.")
-        model = self._model
-        if max_levels is not None:
-            model = rowless.coarsened(model, max_levels)
-        storage.write(model if rows else rowless.without_rows(model), path)
+        storage.write(rowless.form_to_save(self._model, rows, max_levels), path)
 
 
 def _own_attributes(attributes: dict[str, Any]) -> dict[str, Any]:

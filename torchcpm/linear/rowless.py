@@ -27,6 +27,14 @@ FEWEST_ROWS = 10
 _MOST_CUTPOINTS = 2000
 
 
+def form_to_save(model: Model, rows: bool, max_levels: int | None) -> Model:
+    if max_levels is not None and rows:
+        raise ValueError("max_levels is for a file without rows. Pass rows=False too.")
+    if max_levels is not None:
+        return coarsened(model, max_levels)
+    return model if rows else without_rows(model)
+
+
 def without_rows(model: Model) -> Model:
     """It predicts as before."""
     if not model.has_rows:

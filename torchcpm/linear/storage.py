@@ -190,9 +190,13 @@ def decode(content: dict[str, Any], link: Link, context: dict[str, Any]) -> Mode
     return model
 
 
+def content_of(model: Model) -> dict[str, Any]:
+    """What a file holds."""
+    return {**encode(model, for_file=True), "link": link_key(model.link)}
+
+
 def write(model: Model, path: str | os.PathLike[str]) -> None:
-    content = encode(model, for_file=True) | {"link": link_key(model.link)}
-    archive.write(path, KIND, FORMAT_VERSION, content)
+    archive.write(path, KIND, FORMAT_VERSION, content_of(model))
 
 
 def read(
@@ -203,6 +207,16 @@ def read(
     link: Link | None,
 ) -> Model:
     content = archive.read(path, KIND, FORMAT_VERSION, device)
+    return from_content(content, path, trust_formula, context, link)
+
+
+def from_content(
+    content: dict[str, Any],
+    path: str | os.PathLike[str],
+    trust_formula: bool,
+    context: dict[str, Any],
+    link: Link | None,
+) -> Model:
     with archive.damage_reported(path):
         content = content if RECORD in content else migrated(content)
         saved_link = content["link"]

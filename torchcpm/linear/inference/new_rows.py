@@ -128,13 +128,18 @@ def answer_by_stratum(model: Model, rows: NewRows, answer: Callable[[Index], Ans
             found.append((own, answer(index)))
             crossed[own] = index.crossed
     warn_of_crossing(rows.labels, crossed)
+    return joined_strata(found, len(groups), len(crossed))
+
+
+def joined_strata(found: list[tuple[Rows, Answer]], strata: int, rows: int) -> Answer:
+    """``found`` has the rows and the answer of those of the ``strata`` that have one."""
     if not found:
         raise ValueError(
             "The data identify no part of these rows' distribution: their stratum has a single "
             "level, or its risk set empties at once. Predict other strata, or refit."
         )
     places, answers = zip(*found, strict=True)
-    joined: Answer = answers[0] if len(groups) == 1 else _joined(answers, places, len(crossed))
+    joined: Answer = answers[0] if strata == 1 else _joined(answers, places, rows)
     return joined
 
 

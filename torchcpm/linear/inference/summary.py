@@ -70,27 +70,29 @@ def _as_html(block: Block) -> str:
 
 
 def summary(model: Model, level: float) -> Summary:
-    title, design = "Cumulative probability model", model.parts.location.design
-    if isinstance(design, FormulaDesign):
-        title += f": {design.formula.text}"
-    blocks: list[Block] = [title, "", facts_of(model)]
+    blocks: list[Block] = [title_of(model), "", facts_of(model)]
     if len(model.beta):
-        blocks += ["", *_location(model, level)]
+        table = model.parts.location.table(model.maximum, model.coefficients, level)
+        blocks += ["", *location_blocks(model, table, level)]
     for part in model.parts.each[1:]:
-        table = _as_text(part.table(model.maximum, model.coefficients, level), level, model.df)
+        table = as_text(part.table(model.maximum, model.coefficients, level), level, model.df)
         notes = part.notes(model.maximum, model.coefficients, level, model.allows(refusals.LR_TEST))
         blocks += ["", part.heading, table, *notes]
     if len(model.baselines.levels) <= _FEW_LEVELS and not model.features & {"strata", "bins"}:
         table = transformation(model, None, level, None, None).drop(columns="censored")
         table.index = [f"{y:g}" if isinstance(y, float) else str(y) for y in table.pop("y")]
         heading = "Cutpoints A(y), at which P(Y <= y) = G(A(y) - x beta):"
-        blocks += ["", heading, _as_text(table, level, model.df)]
+        blocks += ["", heading, as_text(table, level, model.df)]
     return Summary.of(blocks)
 
 
-def _location(model: Model, level: float) -> list[Block]:
-    table = model.parts.location.table(model.maximum, model.coefficients, level)
-    text = _as_text(table, level, model.df)
+def title_of(model: Model) -> str:
+    title, design = "Cumulative probability model", model.parts.location.design
+    return f"{title}: {design.formula.text}" if isinstance(design, FormulaDesign) else title
+
+
+def location_blocks(model: Model, table: pd.DataFrame, level: float) -> list[Block]:
+    text = as_text(table, level, model.df)
     meaning, ratio, _ = meaning_of(model.link)
     if ratio is not None and not all(part.in_latent_units for part in model.parts.fixed):
         meaning, ratio = "It shifts A(Y)", None
@@ -120,11 +122,10 @@ def _are_ratios(model: Model) -> np.ndarray:
     return marks
 
 
-def _as_text(table: pd.DataFrame, level: float, df: float) -> pd.DataFrame:
-    text = table.map(_digits)
-    if "z" in table:
-        text = text.assign(z=table["z"].map("{:.2f}".format), p=table["p"].map(p_text))
-    else:
+def as_text(table: pd.DataFrame, level: float, df: float) -> pd.DataFrame:
+    formats = {"z": "{:.2f}".format, "p": p_text, "df": "{:.0f}".format, "missing": "{:.0%}".format}
+    text = table.apply(lambda column: column.map(formats.get(column.name, _digits)))
+    if "p" not in table:
         text = text.mask(table.isna(), "")
     names = {end: f"{end} {100 * level:g}%" for end in ("lower", "upper")}
     return text.rename(columns=names | ({} if df == math.inf else {"z": "t"}))

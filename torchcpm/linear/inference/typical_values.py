@@ -20,7 +20,7 @@ def typical_rows(model: Model, values: Mapping[str, Any]) -> pd.DataFrame:
         rows = rows.merge(column, how="cross")
     others = {name: summary[0] for name, summary in summaries.items()}
     if model.sample.offset_column is not None:
-        others.setdefault(model.sample.offset_column, model.typical_offset)
+        others.setdefault(model.sample.offset_column, model.held_offset)
     return rows.assign(**{name: value for name, value in others.items() if name not in values})
 
 
@@ -83,10 +83,7 @@ def _numeric_summary(model: Model, name: str) -> list[Any]:
 
 
 def _summaries(model: Model, wanted: list[str]) -> dict[str, list[Any]]:
-    largest = max(model.baselines.strata, key=lambda each: each.rows)
-    summaries = model.predictor_summaries | {
-        name: [largest.label] for name in model.baselines.variables
-    }
+    summaries = model.held_values
     if unknown := [name for name in wanted if name not in (*summaries, *_optional_columns(model))]:
         raise ValueError(
             f"{listed(unknown)} is not a predictor of the fit. Use {listed(summaries)}."

@@ -31,6 +31,16 @@ _CLUSTERS_PER_DF = 5
 def anova(model: Model, test: str) -> pd.DataFrame:
     if test not in ("wald", "lr"):
         raise ValueError(f"test is {test!r}. Use 'wald' or 'lr'.")
+    statistic = wald_statistic if test == "wald" else lr_statistic
+    tests = {
+        name: (statistic(model, nulls), _constraints(model, nulls).shape[1])
+        for name, nulls in term_nulls(model).items()
+    }
+    return chi_square_table(model, tests)
+
+
+def term_nulls(model: Model) -> dict[str, list[Null]]:
+    """What each line of anova() tests."""
     lines: dict[str, list[Null]] = {}
     for part in model.parts.fixed:
         for name, columns in term_columns(part).items():
@@ -44,9 +54,7 @@ def anova(model: Model, test: str) -> pd.DataFrame:
         lines[name] = _implied(model, Null(location, columns))
     if lines:
         lines["TOTAL"] = no_effects(model.parts)
-    statistic = wald_statistic if test == "wald" else lr_statistic
-    tests = {k: (statistic(model, v), _constraints(model, v).shape[1]) for k, v in lines.items()}
-    return chi_square_table(model, tests)
+    return lines
 
 
 def term_columns(part: FixedPart) -> dict[str, list[int]]:
@@ -107,6 +115,13 @@ def _constraints(model: Model, nulls: list[Null]) -> Tensor:
     return torch.cat(found, 1)
 
 
+def tested_coefficients(model: Model, nulls: list[Null]) -> tuple[Tensor, Tensor]:
+    """Those of the raw columns that the nulls set to zero, and their covariance."""
+    constraints = _constraints(model, nulls)
+    covariance = constraints.T @ model.uncertainty.of_gamma @ constraints
+    return model.maximum.gamma @ constraints, covariance
+
+
 def _spline_of(factor: str) -> str | None:
     return factor.split(",")[0].rstrip(")") if factor.startswith("rcs(") else None
 
@@ -119,6 +134,11 @@ def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.Da
     if "survey" in model.features:
         table["denominator df"] = (model.df - table["df"] + 1).where(table["p"].notna())
         table["F"] = table["chi2"] * table["denominator df"] / (table["df"] * model.df)
+    warn_of_few_clusters(model, table)
+    return table
+
+
+def warn_of_few_clusters(model: Model, table: pd.DataFrame) -> None:
     count = model.uncertainty.cluster_count
     doubtful = table.index[table["df"] * _CLUSTERS_PER_DF > (count or math.inf)]
     if model.df == math.inf and len(doubtful):
@@ -126,7 +146,6 @@ def chi_square_table(model: Model, tests: dict[str, tuple[float, int]]) -> pd.Da
             f"cluster: {count} clusters are too few to test {listed(doubtful)}. A test wants "
             f"{_CLUSTERS_PER_DF} for each degree of freedom, and is undefined with one or fewer.",
         )
-    return table
 
 
 def quadratic_form(model: Model, estimate: Tensor, covariance: Tensor) -> float:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear import intervals
-from torchcpm.linear.index import Effects, Index
+from torchcpm.linear.index import Effects, Index, Rows
 from torchcpm.linear.inference.comparisons.contrasts import (
     Quantity,
     difference_columns,
@@ -21,7 +21,7 @@ from torchcpm.linear.inference.comparisons.mixture import Averages, MergedLevels
 from torchcpm.linear.inference.comparisons.population import Population
 from torchcpm.linear.inference.estimates import Columns, Estimate, long_table, read_probabilities
 from torchcpm.linear.inference.predictions.probabilities import locate
-from torchcpm.linear.inference.predictions.quantiles import QuantileCurve, Quantiles
+from torchcpm.linear.inference.predictions.quantiles import Band, QuantileCurve, Quantiles
 
 PROBABILISTIC_INDEX = "probabilistic_index"
 SHARES = "probabilities"
@@ -196,44 +196,33 @@ def _probability_columns(found: Estimate, variance: Tensor, level: float, df: fl
     return middle | {"lower": lower, "upper": upper, "censored": found.censored}
 
 
+def population_band(population: Population, mixture: Mixture, level: float) -> Band:
+    """The population's CDF, in the form of a single row's."""
+    model, merged = mixture.model, MergedLevels.of(mixture)
+    alpha = model.link.icdf(merged.masses(mixture).cumsum(0)[:-1].clamp(1e-300, 1 - 2e-16))
+    origin = Effects.of_shift(alpha.new_zeros(1))
+    index = Index(model.link, merged.baseline, Cutpoints(alpha, alpha.diff()), origin)
+    heavy = merged.total(mixture, [model.heavy_ties[each.cells] for each in mixture.baselines]) > 0
+    critical = intervals.critical_value(level, model.df)
+
+    def margin(j: Tensor, rows: Rows) -> Tensor:
+        cdf = merged.cdf(mixture, j[0])
+        se = population.covariance(cdf.gradient, cdf.by_row).diagonal().sqrt()
+        return critical * (se / index.density(alpha[j])).nan_to_num(0)
+
+    return Band(index, heavy, margin)
+
+
 def _quantiles(
     population: Population, mixture: Mixture, quantity: Quantity, level: float
 ) -> tuple[Quantiles, Averages]:
-    """Woodruff's interval: the CDF's own at the estimate, read back through the CDF.
-
-    The CDF at the estimates is returned too.
-    """
-    model, merged = mixture.model, MergedLevels.of(mixture)
+    """With the CDF at the estimates."""
+    model, band = mixture.model, population_band(population, mixture, level)
     q = read_probabilities(quantity.at, model.device)
-    alpha = model.link.icdf(merged.masses(mixture).cumsum(0)[:-1].clamp(1e-300, 1 - 2e-16))
-    # The population's CDF, in the form of a single row's.
-    index = Index(
-        model.link,
-        merged.baseline,
-        Cutpoints(alpha, alpha.diff()),
-        Effects.of_shift(q.new_zeros(1)),
-    )
-    curve = QuantileCurve.of(model, index, q, quantity.method)
-    cell = index.cell_of(curve.target)
-    heavy = merged.total(mixture, [model.heavy_ties[each.cells] for each in mixture.baselines]) > 0
-    found = curve.quantiles(cell, heavy)
+    found = band.by_woodruff(model, q, quantity.method)
     found.warn_of_ties()
-    cutpoints = index.nearest_cutpoint(torch.cat([cell, cell + 1]))
-    cells = torch.arange(len(merged.baseline), device=q.device)
-    below, above = (merged.expect(mixture, (cells <= j[:, None]).double()) for j in cutpoints)
-    if not model.converged:
-        return found._replace(
-            lower=curve.unknown_limit(cell), upper=curve.unknown_limit(cell)
-        ), above
-    errors = [
-        population.covariance(each.gradient, each.by_row).diagonal().sqrt()
-        for each in (below, above)
-    ]
-    se = (torch.stack(errors) / index.density(alpha[cutpoints])).nan_to_num(0)
-    down, up = (intervals.critical_value(level, model.df) * se).split(1)
-    lower = curve.limit(index.cell_of(curve.target - down), down, down, lower=True)
-    upper = curve.limit(index.cell_of(curve.target + up), -up, -up, lower=False)
-    return found._replace(lower=lower, upper=upper), above
+    cell = band.index.cell_of(QuantileCurve.of(model, band.index, q, quantity.method).target)
+    return found, MergedLevels.of(mixture).cdf(mixture, band.index.nearest_cutpoint(cell + 1)[0])
 
 
 def _probabilistic_index(

@@ -154,39 +154,8 @@ class MergedLevels(NamedTuple):
     @classmethod
     def of(cls, *mixtures: Mixture) -> "MergedLevels":
         own = {each.first: each for mixture in mixtures for each in mixture.baselines}
-        lead, every = next(iter(own.values())), [each.levels for each in own.values()]
-        if len(own) == 1:
-            return cls(
-                lead, {lead.first: torch.arange(len(lead), device=lead.levels.values.device)}
-            )
-        floor = max((float(e.values[0]) for e in every if e.open_below), default=-torch.inf)
-        ceiling = min((float(e.values[-1]) for e in every if e.open_above), default=torch.inf)
-        keys = [each.values.double().clamp(min=floor) for each in every]
-        for key, each in zip(keys, every, strict=True):
-            key[key > ceiling] = torch.inf
-            key[-1] = torch.inf if each.open_above else key[-1]
-        values, place = torch.cat(keys).unique(return_inverse=True)
-        levels = replace(
-            lead.levels,
-            values=values.clamp(max=ceiling),
-            open_below=floor > -torch.inf,
-            open_above=ceiling < torch.inf,
-        )
-
-        def merged(parts: list[Tensor], how: str) -> Tensor:
-            return levels.values.scatter_reduce(0, place, torch.cat(parts), how, include_self=False)
-
-        lows, highs = (
-            list(each) for each in zip(*(b.intervals for b in own.values()), strict=True)
-        )
-        starts = merged(lows, "amin").minimum(levels.values)
-        baseline = Baseline(levels, starts=None if lead.starts is None else starts)
-        if lead.bins is not None:
-            means = merged([each.typical_values for each in own.values()], "mean")
-            baseline = replace(
-                baseline, bins=_shared_bins(levels, starts, merged(highs, "amax"), means)
-            )
-        return cls(baseline, dict(zip(own, place.split([*map(len, keys)]), strict=True)))
+        baseline, places = merge_levels(list(own.values()))
+        return cls(baseline, dict(zip(own, places, strict=True)))
 
     def total(self, mixture: Mixture, values: list[Tensor]) -> Tensor:
         """Sum values (K,) of each stratum's levels into the merged ones."""
@@ -201,12 +170,49 @@ class MergedLevels(NamedTuple):
     def expect(self, mixture: Mixture, scores: Tensor) -> Averages:
         return mixture.expect([scores[:, self.places[each.first]] for each in mixture.baselines])
 
+    def cdf(self, mixture: Mixture, cutpoints: Tensor) -> Averages:
+        cells = torch.arange(len(self.baseline), device=cutpoints.device)
+        return self.expect(mixture, (cells <= cutpoints[:, None]).double())
+
+
+def merge_levels(baselines: list[Baseline]) -> tuple[Baseline, list[Tensor]]:
+    """One set of levels for them all, and the places of each one's levels in it."""
+    lead, every = baselines[0], [each.levels for each in baselines]
+    if len(baselines) == 1:
+        return lead, [torch.arange(len(lead), device=lead.levels.values.device)]
+    floor = max((float(e.values[0]) for e in every if e.open_below), default=-torch.inf)
+    ceiling = min((float(e.values[-1]) for e in every if e.open_above), default=torch.inf)
+    keys = [each.values.double().clamp(min=floor) for each in every]
+    for key, each in zip(keys, every, strict=True):
+        key[key > ceiling] = torch.inf
+        key[-1] = torch.inf if each.open_above else key[-1]
+    values, place = torch.cat(keys).unique(return_inverse=True)
+    levels = replace(
+        lead.levels,
+        values=values.clamp(max=ceiling),
+        open_below=floor > -torch.inf,
+        open_above=ceiling < torch.inf,
+    )
+
+    def merged(parts: list[Tensor], how: str) -> Tensor:
+        return levels.values.scatter_reduce(0, place, torch.cat(parts), how, include_self=False)
+
+    lows, highs = (list(each) for each in zip(*(b.intervals for b in baselines), strict=True))
+    starts = merged(lows, "amin").minimum(levels.values)
+    baseline = Baseline(levels, starts=None if lead.starts is None else starts)
+    if lead.bins is not None:
+        means = merged([each.typical_values for each in baselines], "mean")
+        baseline = replace(
+            baseline, bins=_shared_bins(levels, starts, merged(highs, "amax"), means)
+        )
+    return baseline, list(place.split([*map(len, keys)]))
+
 
 def _shared_bins(levels: Levels, lows: Tensor, highs: Tensor, means: Tensor) -> Bins:
     bins = Bins(lows, highs, means).with_open_ends(levels)
     if (bins.lows[1:] < bins.highs[:-1]).any():
         raise ValueError(
-            "These strata have different bins, so their outcomes cannot be put in one order. "
-            "Average over the rows of one stratum at a time, or use a fit without bins."
+            "These strata or fits have different bins, so their outcomes cannot be put in one "
+            "order. Take one stratum at a time, or fit without max_levels."
         )
     return bins

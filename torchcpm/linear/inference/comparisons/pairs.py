@@ -38,7 +38,7 @@ def pairwise(
         )
     first, second = (list(each) for each in zip(*combinations(range(len(rows)), 2), strict=True))
     start, to = (rows.iloc[each].reset_index(drop=True) for each in (first, second))
-    offset = None if model.sample.offset_column else model.typical_offset
+    offset = None if model.sample.offset_column else model.held_offset
     sides = contrasts.Sides.read(model, to, start, (offset, offset), {})
     table = contrasts.contrast(model, sides, quantity, level, ratio, seed)
     pair = table.pop("row").to_numpy()

@@ -95,23 +95,23 @@ class Population(NamedTuple):
         """Of the members, among all the ``rows``."""
         return Mixture(self.model, rows.take(self.members), self.shares)
 
-    def by_group(self, by: Any, answer: Callable[["Population"], pd.DataFrame]) -> pd.DataFrame:
-        """Each group's answer in turn, after columns that name the group."""
+    def groups(self, by: Any) -> list["Group"]:
+        """Without ``by``, one that has no name."""
         if by is None:
-            return answer(self)
-        labels = self._labels(by).reset_index(drop=True)
-        grouped = labels.groupby(list(labels), dropna=False, observed=True).ngroup()
-        if (count := grouped.nunique()) > _MOST_GROUPS:
+            return [Group(pd.DataFrame(index=[0]), self)]
+        labels = self._labels(by)
+        numbers = labels.groupby(list(labels), dropna=False, observed=True).ngroup()
+        if (count := numbers.nunique()) > _MOST_GROUPS:
             raise ValueError(f"by makes {count:,} groups. Bin a number first, as with pd.cut.")
-        tables = []
-        for members in grouped.groupby(grouped).indices.values():
-            if not self.weights[own := torch.tensor(members, device=self.model.device)].any():
-                continue
-            table = answer(self._replace(members=own))
-            if shared := [name for name in labels if name in table]:
-                raise ValueError(f"by: the result has its own {listed(shared)}. Rename the column.")
-            names = labels.iloc[members[:1].repeat(len(table))].reset_index(drop=True)
-            tables.append(names.join(table))
+        found = []
+        for members in numbers.groupby(numbers).indices.values():
+            own = self._replace(members=torch.tensor(members, device=self.model.device))
+            if own.weights[own.members].any():
+                found.append(Group(labels.iloc[members[:1]].reset_index(drop=True), own))
+        return found
+
+    def by_group(self, by: Any, answer: Callable[["Population"], pd.DataFrame]) -> pd.DataFrame:
+        tables = [group.named(answer(group.population)) for group in self.groups(by)]
         return pd.concat(tables, ignore_index=True)
 
     def covariance(self, gradient: Gradient, by_row: Tensor) -> Tensor:
@@ -152,6 +152,18 @@ class Population(NamedTuple):
             by = by.loc[index]
         by = by.iloc[sample.order.cpu().numpy()] if self.fitted else by
         return by.rename("group" if by.name is None else by.name)
+
+
+class Group(NamedTuple):
+    """``name`` has one row: the values that the population's members share."""
+
+    name: pd.DataFrame
+    population: Population
+
+    def named(self, table: pd.DataFrame) -> pd.DataFrame:
+        if shared := [column for column in self.name if column in table]:
+            raise ValueError(f"by: the result has its own {listed(shared)}. Rename the column.")
+        return self.name.loc[[0] * len(table)].reset_index(drop=True).join(table)
 
 
 def _of_fit(model: Model, arguments: dict[str, Any]) -> Population:

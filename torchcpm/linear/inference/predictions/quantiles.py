@@ -1,5 +1,6 @@
 """Conditional quantiles, with intervals found by inverting the CDF's confidence band."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +16,6 @@ from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.index import EVERY, Index, Rows
 from torchcpm.linear.inference.estimates import long_table, read_probabilities
 from torchcpm.linear.inference.new_rows import NewRows, answer_by_stratum
-from torchcpm.linear.uncertainty.operators import Covariance
 
 METHODS = ("interpolated", "discrete")
 # The band may turn back within this many levels of an end.
@@ -64,6 +64,62 @@ class Quantiles(NamedTuple):
             )
 
 
+@dataclass(frozen=True)
+class Band:
+    """An estimated index and its confidence band, from which quantiles are read.
+
+    Attributes:
+        heavy: (K,) marks the levels that are a heavy tie.
+        margin: Half the band's width, at some cutpoints of some rows; None for no band.
+        is_cheap: Whether the margin is as cheap at any cutpoint as at a neighbour of the last.
+    """
+
+    index: Index
+    heavy: Tensor
+    margin: Callable[[Tensor, Rows], Tensor] | None
+    is_cheap: bool = False
+
+    @classmethod
+    def of_rows(cls, model: Model, index: Index, level: float | None) -> "Band":
+        heavy = model.heavy_ties[index.baseline.cells]
+        if level is None:
+            return cls(index, heavy, None)
+        critical, covariance = intervals.critical_value(level, model.df), model.uncertainty.joint
+
+        def margin(j: Tensor, rows: Rows) -> Tensor:
+            return critical * covariance.variance(index.gradient(j, rows)).sqrt()
+
+        is_long = len(index.alpha) > 4 * _ROUGH_ENDS and index.shares_cutpoints
+        return cls(index, heavy, margin, is_long and covariance.has_all_variances)
+
+    def inverted(self, model: Model, q: Tensor, method: str | None) -> Quantiles:
+        """Each limit is where an edge of the band passes q."""
+        curve = QuantileCurve.of(model, self.index, q, method)
+        cell = self.index.cell_of(curve.target)
+        found = curve.quantiles(cell, self.heavy)
+        if self.margin is None:
+            return found
+        if not model.converged:
+            return found._replace(lower=curve.unknown_limit(cell), upper=curve.unknown_limit(cell))
+        width = len(model.maximum.gamma) + 1
+        lower, upper = (_Edge(self, curve, cell, side, width).limit() for side in (1, -1))
+        return found._replace(lower=lower, upper=upper)
+
+    def by_woodruff(self, model: Model, q: Tensor, method: str | None) -> Quantiles:
+        """The band's width at each estimate stands for its width everywhere."""
+        assert self.margin is not None
+        index, curve = self.index, QuantileCurve.of(model, self.index, q, method)
+        cell = index.cell_of(curve.target)
+        found = curve.quantiles(cell, self.heavy)
+        if not model.converged:
+            return found._replace(lower=curve.unknown_limit(cell), upper=curve.unknown_limit(cell))
+        down, up = (self.margin(index.nearest_cutpoint(edge), EVERY) for edge in (cell, cell + 1))
+        return found._replace(
+            lower=curve.limit(index.cell_of(curve.target - down), down, down, lower=True),
+            upper=curve.limit(index.cell_of(curve.target + up), -up, -up, lower=False),
+        )
+
+
 def quantile_table(
     model: Model, rows: NewRows, q: Any, level: float | None, method: str | None
 ) -> pd.DataFrame:
@@ -81,14 +137,9 @@ def quantiles(
     with_gradient: bool = False,
 ) -> Quantiles:
     def answer(index: Index) -> Quantiles:
-        curve = QuantileCurve.of(model, index, q, method)
-        cell = index.cell_of(curve.target)
-        found = curve.quantiles(cell, model.heavy_ties[index.baseline.cells])
-        if level is not None:
-            critical = intervals.critical_value(level, model.df)
-            band = _Band(curve, model.uncertainty.joint, cell)
-            found = found._replace(lower=band.limit(critical), upper=band.limit(-critical))
+        found = Band.of_rows(model, index, level).inverted(model, q, method)
         if with_gradient:
+            cell = index.cell_of(QuantileCurve.of(model, index, q, method).target)
             gradient = index.gradient(index.nearest_cutpoint(cell + 1))
             found = found._replace(gradient=gradient.expanded())
         return found
@@ -193,30 +244,32 @@ class QuantileCurve:
         return highs[(edge - 1).clamp(min=0)].lerp(lows[edge.clamp(max=count)], weight)
 
 
-class _Band(NamedTuple):
-    """The index plus a multiple of its error, about estimates that lie in the cells ``cell``."""
+class _Edge(NamedTuple):
+    """The index plus (``side`` 1) or minus its margin, about estimates in the cells ``cell``.
 
+    ``width`` is the memory that the margin at one cutpoint takes.
+    """
+
+    band: Band
     curve: QuantileCurve
-    covariance: Covariance
     cell: Tensor
+    side: int
+    width: int
 
-    def limit(self, critical: float) -> Limit:
-        """Raising the CDF by a positive ``critical`` gives the lower limit."""
-        if not self.covariance.is_defined:
-            return self.curve.unknown_limit(self.cell)
-        cell = self._crossing(critical)
-        below, above = (critical * self._errors(j) for j in (cell - 1, cell))
-        return self.curve.limit(cell, below, above, critical > 0)
+    def limit(self) -> Limit:
+        """Raising the CDF gives the lower limit."""
+        cell = self._crossing()
+        return self.curve.limit(cell, self._move(cell - 1), self._move(cell), self.side > 0)
 
-    def _errors(self, j: Tensor, rows: Rows = EVERY) -> Tensor:
+    def _move(self, j: Tensor, rows: Rows = EVERY) -> Tensor:
+        assert self.band.margin is not None
+        return self.side * self.band.margin(self.curve.index.nearest_cutpoint(j + 1), rows)
+
+    def _height(self, j: Tensor, rows: Rows = EVERY) -> Tensor:
         index = self.curve.index
-        return self.covariance.variance(index.gradient(index.nearest_cutpoint(j + 1), rows)).sqrt()
+        return index.at(index.nearest_cutpoint(j + 1), rows) + self._move(j, rows)
 
-    def _height(self, j: Tensor, critical: float, rows: Rows = EVERY) -> Tensor:
-        index = self.curve.index
-        return index.at(index.nearest_cutpoint(j + 1), rows) + critical * self._errors(j, rows)
-
-    def _jump(self, critical: float) -> tuple[Tensor, Tensor]:
+    def _jump(self) -> tuple[Tensor, Tensor]:
         """The crossings, and marks of those that are sure, at a cost that K does not affect.
 
         Away from the ends the error changes far more slowly than the index. So the band rises
@@ -224,36 +277,34 @@ class _Band(NamedTuple):
         """
         index, target, cell = self.curve.index, self.curve.target, self.cell
         for _ in range(_JUMPS):
-            cell = index.cell_of(target - critical * self._errors(cell))
+            cell = index.cell_of(target - self._move(cell))
         low, high = cell.minimum(self.cell), cell.maximum(self.cell)
         inside = (low > _ROUGH_ENDS) & (high < len(index.alpha) - 1 - _ROUGH_ENDS)
-        below, above = (self._height(j, critical) for j in (cell - 1, cell))
-        sure = inside & (below < target) & (above >= target) & ((self.cell - cell) * critical >= 0)
+        below, above = (self._height(j) for j in (cell - 1, cell))
+        sure = inside & (below < target) & (above >= target) & ((self.cell - cell) * self.side >= 0)
         # A miss is by a cell or two, so the search goes on from just short of it.
-        near = (cell + (2 if critical > 0 else -2)).clamp(low, high)
-        short = (self._height(near, critical) - target) * critical > 0
+        near = (cell + (2 if self.side > 0 else -2)).clamp(low, high)
+        short = (self._height(near) - target) * self.side > 0
         return torch.where(sure, cell, torch.where(inside & short, near, self.cell)), sure
 
-    def _crossing(self, critical: float) -> Tensor:
+    def _crossing(self) -> Tensor:
         """The cell nearest the estimate in which the band passes q, searching ever further."""
         index, target = self.curve.index, self.curve.target.flatten()
-        count, downwards = len(index.alpha), critical > 0
+        count, downwards = len(index.alpha), self.side > 0
         found = self.cell.flatten().clone()
         pending = torch.arange(len(found), device=found.device)
-        if count > 4 * _ROUGH_ENDS and index.shares_cutpoints and self.covariance.has_all_variances:
-            found, sure = (each.flatten() for each in self._jump(critical))
+        if self.band.is_cheap:
+            found, sure = (each.flatten() for each in self._jump())
             pending = pending[~sure]
         start = found.clone()
         done, width = 0, min(32, count + 1)
         while len(pending):
             steps = torch.arange(done, done + width, device=found.device)
             unresolved = []
-            for block in bounded_blocks(
-                len(pending), width * (len(self.covariance.gamma) + 1), found.device
-            ):
+            for block in bounded_blocks(len(pending), width * self.width, found.device):
                 own = pending[block]
                 j = start[own, None] + (-1 - steps if downwards else steps)
-                band = self._height(j, critical, own // self.cell.shape[1])
+                band = self._height(j, own // self.cell.shape[1])
                 stop = ((band < target[own, None]) == downwards) | (j < 0) | (j >= count)
                 found[own] = j.gather(1, stop.int().argmax(1, keepdim=True))[:, 0] + downwards
                 unresolved.append(own[~stop.any(1)])
