@@ -25,7 +25,7 @@ from torchcpm.io.reader.formats import states_its_encoding
 from torchcpm.io.reader.options import is_tied
 from torchcpm.io.reader.source import content_of, unpacked
 from torchcpm.io.writer import require_destination, write_table
-from torchcpm.linear import Fit, load
+from torchcpm.linear import Fit, PooledFit, load
 from torchcpm.linear.design.rows import texts_of
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
@@ -145,7 +145,7 @@ def _open_model(options: argparse.Namespace, path: Any) -> _Model:
     return _Model(partial(predict, model.head, model.labels), variables, required, model.reading)
 
 
-def _linear_model(fit: Fit, options: argparse.Namespace) -> _Model:
+def _linear_model(fit: Fit | PooledFit, options: argparse.Namespace) -> _Model:
     model = fit._model
     column = options.offset or model.sample.offset_column
     variables: dict[str, list[Any] | None] = {column: None} if column else {}
@@ -161,7 +161,9 @@ def _linear_model(fit: Fit, options: argparse.Namespace) -> _Model:
     return _Model(partial(_from_fit, fit), variables, required, model.sample.reading)
 
 
-def _from_fit(fit: Fit, options: argparse.Namespace, table: pd.DataFrame) -> dict[str, Any]:
+def _from_fit(
+    fit: Fit | PooledFit, options: argparse.Namespace, table: pd.DataFrame
+) -> dict[str, Any]:
     levels = fit._model.baselines.levels
     if options.mean and (fit.labels or levels.open_below or levels.open_above):
         raise ValueError(_NO_MEAN)

@@ -1,10 +1,11 @@
 """The linear cumulative probability model, fitted exactly, with inference."""
 
-from torchcpm.linear.api import fit, fit_formula, load
+from torchcpm.linear.api import fit, fit_formula
 from torchcpm.linear.design.survey import Survey
 from torchcpm.linear.estimation.cautions import ConvergenceWarning
+from torchcpm.linear.loading import load
 from torchcpm.linear.many import ManyFits, fit_many
-from torchcpm.linear.pooling import pool
+from torchcpm.linear.pooling import PooledFit, pool
 from torchcpm.linear.refit import refit_head
 from torchcpm.linear.result import Fit
 
@@ -12,6 +13,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "ManyFits",
+    "PooledFit",
     "Survey",
     "fit",
     "fit_formula",

@@ -1,7 +1,6 @@
 """The entry points of the linear model."""
 
-import os
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import torch
@@ -9,7 +8,6 @@ from torch import Tensor
 
 from torchcpm.backend import require_float64
 from torchcpm.inputs.messages import warn
-from torchcpm.linear import storage
 from torchcpm.linear.design.rows import row_arguments
 from torchcpm.linear.design.sources import from_arrays, from_table
 from torchcpm.linear.design.survey import Survey
@@ -181,30 +179,6 @@ def fit_formula(
     model = estimate(source, options)
     warn_of_faults(model)
     return Fit(model)
-
-
-def load(
-    path: str | os.PathLike[str],
-    device: torch.device | str = "cpu",
-    *,
-    trust_formula: bool = False,
-    context: Mapping[str, Callable[..., Any]] | None = None,
-    link: Link | None = None,
-) -> Fit:
-    """Open a fit written by :meth:`Fit.save`. Nothing in the file is unpickled or run.
-
-    Args:
-        trust_formula: Allow a stored formula that uses more than the known transforms.
-            Predicting from it then runs its Python code.
-        context: The functions of your own that such a formula calls.
-        link: Your own Link, if the fit used one.
-
-    Example:
-        >>> fit.save(folder / "mercury.cpm")
-        >>> torchcpm.load(folder / "mercury.cpm").loglik == fit.loglik
-        True
-    """
-    return Fit(storage.read(path, choose_device(device), trust_formula, dict(context or {}), link))
 
 
 def choose_device(device: torch.device | str | None, *inputs: Any) -> torch.device:
