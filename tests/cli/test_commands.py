@@ -36,6 +36,13 @@ def test_json_matches_r(run, name):
     close([row["se"] for row in result["coefficients"]], case["expect"]["se"], 1e-6)
 
 
+def test_pooled_fits_predict(run):
+    pooled = torchcpm.PooledFit(torchcpm.fit_formula("y ~ x1", TIES[k::2]) for k in (0, 1))
+    pooled.save("pooled.cpm")
+    out = run("predict", "pooled.cpm", "ties.csv", "--exceedance", 2, "--mean")[1]
+    close(pd.read_csv(io.StringIO(out))["above_2_upper"], pooled.exceedance(TIES, 2)["upper"])
+
+
 def test_laboratory_text_is_an_outcome(run):
     text = json.loads(run("fit", "ties.csv", "--formula", "lab ~ x1", "--json")[1])
     bounded = run("fit", "ties.csv", "--formula", "y ~ x1", "--bounds", 0.9, "inf", "--json")[1]

@@ -73,6 +73,19 @@ def survey_fits(device):
     return [(fit.cov, fit.cdf(X[:2], at), fit.average("cdf", at)) for fit in fits]
 
 
+def pooled_fits(device):
+    X, y, rows = arrays(device)
+    pooled = torchcpm.PooledFit(torchcpm.fit(X, y + k * (rows % 5 == 0)) for k in (0, 1))
+    at = on(device, 1, 2)
+    return [
+        (pooled.cov, pooled.anova(), pooled.cdf(X[:2], at), pooled.quantile(X[:2], at / 2.001)),
+        pooled.average("median", by=rows % 2),
+        pooled.average_slope("x2", "cdf", at),
+        pooled.pairwise("x1"),
+        pooled.contrast_test(X[:2], X[2], versus=(X[3], X[4])),
+    ]
+
+
 def wider_matrix_fits(device):
     X, y, rows = arrays(device)
     fit = torchcpm.fit(
@@ -140,7 +153,16 @@ def contract_case(*names):
 
 
 @pytest.mark.parametrize(
-    "case", [matrix_fit, survey_fits, wider_matrix_fits, columns_on_device, many, refitted_head]
+    "case",
+    [
+        matrix_fit,
+        survey_fits,
+        pooled_fits,
+        wider_matrix_fits,
+        columns_on_device,
+        many,
+        refitted_head,
+    ],
 )
 def test_inputs_on_the_device(case, device):
     check_on_device(case, device)

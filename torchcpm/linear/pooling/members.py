@@ -34,13 +34,10 @@ def as_members(fits: list[Fit]) -> list[Model]:
 
 
 def _shared_summary(summaries: list[list[Any]]) -> list[Any]:
-    """The most common mode; or the middle median and quartiles, and the widest range."""
+    """The most common mode; or the middle one of the medians, and so on."""
     if len(summaries[0]) == 1:
         return [mode(each[0] for each in summaries)]
-    medians, least, greatest, *rest = zip(*summaries, strict=False)
-    quartiles, are_flags = rest[:2], rest[2:]
-    middle = [median_low(each) for each in quartiles]
-    return [median_low(medians), min(least), max(greatest), *middle, *map(all, are_flags)]
+    return [median_low(each) for each in zip(*summaries, strict=False)]
 
 
 def _require_same_predictions(model: Model, first: Model, name: str) -> None:

@@ -40,6 +40,7 @@ class PooledFit(Versioned):
         fits: The m fits.
         beta, se, cov: The pooled coefficients (p,), their errors, and their total covariance.
         names, labels, link: As in each fit.
+        n, n_dropped, n_censored: The most that any fit has.
 
     Example:
         >>> filled = [data.fillna({"bmi": data["bmi"].quantile(q)}) for q in (0.4, 0.5, 0.6)]
@@ -62,6 +63,9 @@ class PooledFit(Versioned):
         self.names = first.names
         self.labels = first.labels
         self.link = first.link
+        self.n = max(fit.n for fit in self.fits)
+        self.n_dropped = max(fit.n_dropped for fit in self.fits)
+        self.n_censored = {k: max(fit.n_censored[k] for fit in self.fits) for k in first.n_censored}
         betas = torch.stack([fit.beta for fit in self.fits])
         covariances = torch.stack([fit.cov for fit in self.fits])
         self.beta: Tensor = betas.mean(0)
@@ -109,8 +113,8 @@ class PooledFit(Versioned):
         """As :meth:`Fit.typical_rows`, at the middle one of the imputations' medians."""
         return self._members[0].typical_rows(**values)
 
-    def linear_predictor(self, new: Any, *, offset: Any = None) -> pd.Series:
-        """x beta plus any offset, for the pooled beta."""
+    def linear_predictor(self, new: Any = None, *, offset: Any = None) -> pd.Series:
+        """The mean of the fits' own."""
         each = [fit.linear_predictor(new, offset=offset) for fit in self._members]
         return sum(each[1:], each[0]) / len(each)
 
