@@ -12,6 +12,7 @@ import torchcpm
 from tests.linear.contract import CASES, DATA, NEW, A, B, fit_with, questions
 from tests.support import ROOT, close
 from torchcpm.linear import refusals
+from torchcpm.linear.design import FormulaDesign
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -38,6 +39,26 @@ QUESTION_SUBJECTS = {
     "parallel slopes": "parallel_slopes()",
     "validate": "validate()",
 }
+
+
+MATRICES = {}
+
+
+@pytest.fixture
+def _remembered_matrices(names, monkeypatch):
+    """Building the same few rows' columns is half the work, so only single options repeat it."""
+    build = FormulaDesign.matrix
+
+    def matrix(design, new, name="new"):
+        if not (isinstance(new, pd.DataFrame) and set(design.variables) <= set(new)):
+            return build(design, new, name)
+        key = repr(design), *(tuple(new[each].tolist()) for each in design.variables)
+        if key not in MATRICES:
+            MATRICES[key] = build(design, new, name)
+        return MATRICES[key].clone()
+
+    if len(names) > 1:
+        monkeypatch.setattr(FormulaDesign, "matrix", matrix)
 
 
 def answers(fit, features, skipped=()):
@@ -103,6 +124,7 @@ def check_same(found, expected, tolerance=1e-7):
     [pytest.param(names, marks=[pytest.mark.slow] * (len(names) > 1)) for names in CASES],
     ids="+".join,
 )
+@pytest.mark.usefixtures("_remembered_matrices")
 def test_the_contract(names, tmp_path):
     features = {FEATURES.get(name, name) for name in names} | set(names)
     for name in names:
