@@ -117,5 +117,8 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     assert tables["score"](tables["in_lightning"](train, test), train, test) < 1
     partial = script("benchmarks/partially_linear.py")
     assert abs(partial["replicate"](partial["censored"], 0)["network", "error"]) < 0.1
-    for study in script("benchmarks/coverage.py")["STUDIES"]:
+    studies = [
+        script(f"benchmarks/{name}.py")["STUDIES"] for name in ("coverage", "study_coverage")
+    ]
+    for study in (study for each in studies for study in each):
         assert np.mean(list(study(np.random.default_rng(0)).values())) >= 0.5
