@@ -160,7 +160,7 @@ def test_the_plots_of_rows_draw_the_fits_own_numbers():
     close(widths.T.ravel(), fit.probabilities(new)["estimate"])
     close(
         plots.survival(fit, new).lines[0].get_ydata(),
-        fit.exceedance(new[:1], range(1, 6))["estimate"],
+        fit.exceedance(new[:1], range(6))["estimate"],
     )
     means = plots.residuals(fit, data["w"][::-1]).lines[1].get_ydata()
     close(means, fit.residuals().groupby(data["w"]).mean())

@@ -6,6 +6,7 @@ except ImportError as error:
     raise ImportError("torchcpm.plots needs matplotlib: pip install matplotlib") from error
 
 from torchcpm.plots.effects import effect
+from torchcpm.plots.events import incidence, predicted_survival
 from torchcpm.plots.fits import cdf, residual_qq, survival, transformation, varying_effect
 from torchcpm.plots.forest import forest
 from torchcpm.plots.predictions import pit
@@ -17,7 +18,9 @@ __all__ = [
     "cdf",
     "effect",
     "forest",
+    "incidence",
     "pit",
+    "predicted_survival",
     "probabilities",
     "residual_qq",
     "residuals",

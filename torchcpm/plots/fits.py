@@ -94,15 +94,19 @@ def cdf(
     *,
     offset: Any = None,
     ax: Axes | None = None,
+    **more: Any,
 ) -> Axes:
     """The conditional CDF of each of the n rows of ``new``, named by ``labels`` (n,).
+
+    ``more`` goes to the prediction. With random effects, ``random="group"`` draws each row's own
+    group.
 
     Example:
         >>> from torchcpm import plots
         >>> len(plots.cdf(fit, new, ["30 years", "60 years"]).lines)
         2
     """
-    curve = partial(fit.cdf, new, level=level, simultaneous=simultaneous, offset=offset)
+    curve = partial(fit.cdf, new, level=level, simultaneous=simultaneous, offset=offset, **more)
     return _curves(fit, curve, "≤", labels, axes(ax))
 
 
@@ -115,16 +119,21 @@ def survival(
     *,
     offset: Any = None,
     ax: Axes | None = None,
+    **more: Any,
 ) -> Axes:
     """P(Y > y) for each row; otherwise like :func:`cdf`.
+
+    It starts at time 0, unless the outcome is categories or can be negative.
 
     Example:
         >>> from torchcpm import plots
         >>> plots.survival(fit, new).get_ylabel()
         'P(mercury > y)'
     """
-    curve = partial(fit.exceedance, new, level=level, simultaneous=simultaneous, offset=offset)
-    return _curves(fit, curve, ">", labels, axes(ax))
+    curve = partial(
+        fit.exceedance, new, level=level, simultaneous=simultaneous, offset=offset, **more
+    )
+    return _curves(fit, curve, ">", labels, axes(ax), from_zero=True)
 
 
 def _curves(
@@ -133,8 +142,12 @@ def _curves(
     sign: str,
     labels: Sequence[Any] | None,
     ax: Axes,
+    from_zero: bool = False,
 ) -> Axes:
     y, x = _outcome_grid(fit, fit._model.baselines.each())
+    from_zero = from_zero and fit.labels is None and x[0] >= 0
+    if from_zero and x[0] > 0:
+        y = x = np.insert(x, 0, 0)
     table = _within_bins(curve, y)
     lines, names = [], []
     for start in range(0, len(table), len(x)):
@@ -142,6 +155,10 @@ def _curves(
         lines += ax.step(x, part["estimate"], where="post")
         names.append(f"row {part['row'].iloc[0]}")
         shade_steps(ax, x, part, lines[-1], 0.2)
+    if from_zero:
+        # The right end stays free, for curves that are added later.
+        ax.update_datalim([(0, 1)], updatey=False)
+        lines[0].sticky_edges.x.append(0)
     _label_outcome_axis(ax, fit)
     ax.set_ylabel(f"P({outcome_name(fit)} {sign} y)")
     ax.legend(lines, [plain(name) for name in (names if labels is None else labels)])
