@@ -9,6 +9,7 @@ from torchcpm.plots.effects import effect
 from torchcpm.plots.events import incidence, predicted_survival
 from torchcpm.plots.fits import cdf, residual_qq, survival, transformation, varying_effect
 from torchcpm.plots.forest import forest
+from torchcpm.plots.groups import group_effects
 from torchcpm.plots.predictions import pit
 from torchcpm.plots.rows import probabilities, residuals
 from torchcpm.plots.validation import calibration
@@ -18,6 +19,7 @@ __all__ = [
     "cdf",
     "effect",
     "forest",
+    "group_effects",
     "incidence",
     "pit",
     "predicted_survival",
