@@ -4,12 +4,14 @@ import math
 import os
 
 import matplotlib.pyplot
+import pandas as pd
 import pytest
 import torch
 from hypothesis import settings
 
 import torchcpm
 from tests import stand_in_device
+from tests.support import REFERENCE
 from torchcpm.backend import portable
 
 matplotlib.use("agg")
@@ -60,7 +62,11 @@ def _fresh_state():
 @pytest.fixture(scope="session", autouse=True)
 def _example_names(doctest_namespace, tmp_path_factory):
     data = torchcpm.load_nhanes()
+    trial = pd.read_csv(REFERENCE / "studies/markov-absorbing.csv").rename(columns={"time": "day"})
+    daily = torchcpm.fit_formula("y ~ C(previous) + day * arm", trial)
     doctest_namespace.update(
+        trial=trial,
+        chain=torchcpm.MarkovChain(daily, time="day", absorbing=[5]),
         math=math,
         torch=torch,
         torchcpm=torchcpm,

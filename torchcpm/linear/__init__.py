@@ -5,6 +5,7 @@ from torchcpm.linear.design.survey import Survey
 from torchcpm.linear.estimation.cautions import ConvergenceWarning
 from torchcpm.linear.loading import load
 from torchcpm.linear.many import ManyFits, fit_many
+from torchcpm.linear.markov.chain import MarkovChain
 from torchcpm.linear.markov.long_form import add_previous
 from torchcpm.linear.pooling import PooledFit, pool
 from torchcpm.linear.refit import refit_head
@@ -14,6 +15,7 @@ __all__ = [
     "ConvergenceWarning",
     "Fit",
     "ManyFits",
+    "MarkovChain",
     "PooledFit",
     "Survey",
     "add_previous",

@@ -116,6 +116,18 @@ REFUSALS = (
         "is refused: each stratum has its own head. Use stratum_head(label).",
     ),
     Refusal(
+        ("MarkovChain",),
+        ("random effects",),
+        "does not work with random effects: they last from visit to visit, so the previous state "
+        "is not all that the next depends on. Drop them, and pass the groups as cluster=.",
+    ),
+    Refusal(
+        ("MarkovChain",),
+        ("bins",),
+        "does not work with bins, since a bin is no value that the previous state can take. Group "
+        "the outcome and the previous state yourself, and fit and save without max_levels.",
+    ),
+    Refusal(
         (MEAN,),
         ("categories",),
         "is refused: the outcome is ordered categories, which have no mean. Use cdf() or "
