@@ -10,6 +10,7 @@ from torchcpm.plots.events import incidence, predicted_survival
 from torchcpm.plots.fits import cdf, residual_qq, survival, transformation, varying_effect
 from torchcpm.plots.forest import forest
 from torchcpm.plots.groups import group_effects
+from torchcpm.plots.occupancy import occupancy
 from torchcpm.plots.predictions import pit
 from torchcpm.plots.rows import probabilities, residuals
 from torchcpm.plots.validation import calibration
@@ -21,6 +22,7 @@ __all__ = [
     "forest",
     "group_effects",
     "incidence",
+    "occupancy",
     "pit",
     "predicted_survival",
     "probabilities",
