@@ -117,6 +117,8 @@ def test_the_benchmarks_run_at_a_small_size(monkeypatch, device):
     assert tables["score"](tables["in_lightning"](train, test), train, test) < 1
     partial = script("benchmarks/partially_linear.py")
     assert abs(partial["replicate"](partial["censored"], 0)["network", "error"]) < 0.1
+    markov = script("benchmarks/markov_coverage.py")
+    assert len(markov["coverage"](markov["DESIGNS"]["uneven"], 1)) == 5
     studies = [
         script(f"benchmarks/{name}.py")["STUDIES"] for name in ("coverage", "study_coverage")
     ]
