@@ -1,15 +1,20 @@
 """The Markov chain, as users see it."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import pandas as pd
 
+from torchcpm.inputs.messages import listed
 from torchcpm.linear.markov import questions
 from torchcpm.linear.markov.checks import checked_transitions
-from torchcpm.linear.markov.cohort import Cohort
+from torchcpm.linear.markov.cohort import Cohort, Sampling
 from torchcpm.linear.markov.questions import Quantity, Values
+from torchcpm.linear.markov.transitions import Transitions
 from torchcpm.linear.markov.visits import Visits
+from torchcpm.linear.pooling import PooledFit
+from torchcpm.linear.pooling.rubin import Scale
+from torchcpm.linear.pooling.tables import pooled_table
 from torchcpm.linear.result import Fit
 from torchcpm.pickling import Versioned
 
@@ -24,6 +29,9 @@ class MarkovChain(Versioned):
 
     ``origin`` is the time of the starting state, by default 0. ``level`` and ``offset`` are as in
     :class:`Fit`. Intervals are the delta method's, from the fit's own covariance.
+
+    With a :class:`PooledFit`, each answer is pooled by Rubin's rules, and ``start`` may be a list
+    with a table for each imputation.
 
     Args:
         previous: The fit's predictor that holds the previous state, coded as the outcome is.
@@ -47,7 +55,7 @@ class MarkovChain(Versioned):
 
     def __init__(
         self,
-        fit: Fit,
+        fit: Fit | PooledFit,
         previous: str = "previous",
         time: str | None = "time",
         absorbing: Any = (),
@@ -55,16 +63,23 @@ class MarkovChain(Versioned):
         gap: str | None = None,
         extrapolate: bool = False,
     ) -> None:
-        if not isinstance(fit, Fit):
-            raise ValueError(f"MarkovChain takes one Fit, not a {type(fit).__name__}.")
+        if not isinstance(fit, Fit | PooledFit):
+            raise ValueError(f"MarkovChain takes one Fit or PooledFit, not a {type(fit).__name__}.")
         self.fit = fit
         self._options = {"previous": previous, "time": time, "gap": gap, "extrapolate": extrapolate}
-        self._transitions = checked_transitions(
-            fit._model, previous, time, gap, absorbing, extrapolate
-        )
-        states = self._transitions.states
+        self._members = [
+            checked_transitions(each._model, previous, time, gap, absorbing, extrapolate)
+            for each in (fit.fits if isinstance(fit, PooledFit) else [fit])
+        ]
+        states = self._members[0].states
         self.states = list(states.labels)
         self.absorbing = [each for each in self.states if each not in states.transient]
+        for number, member in enumerate(self._members):
+            if member.states.labels != self.states:
+                raise ValueError(
+                    f"fits[{number}] has the states {listed(member.states.labels, 20)}, but "
+                    f"fits[0] has {listed(self.states, 20)}. Merge the rare ones in every table."
+                )
 
     def _state(self) -> dict[str, Any]:
         return {"fit": self.fit, "absorbing": self.absorbing, **self._options}
@@ -90,7 +105,7 @@ class MarkovChain(Versioned):
             >>> list(chain.occupancy({"arm": [0, 1], "previous": 3}, range(1, 9)).columns)
             ['row', 'time', 'state', 'estimate', 'se', 'lower', 'upper']
         """
-        quantity = questions.occupancy(self._transitions, Visits.read(times, origin))
+        quantity = questions.occupancy(self._members[0], Visits.read(times, origin))
         return self._by_patient(quantity, start, level, offset)
 
     def mean_time(
@@ -111,7 +126,7 @@ class MarkovChain(Versioned):
             >>> chain.mean_time({"arm": [0, 1], "previous": 3}, range(1, 9), [1, 2]).shape
             (2, 5)
         """
-        quantity = questions.mean_time(self._transitions, Visits.read(times, origin), states)
+        quantity = questions.mean_time(self._members[0], Visits.read(times, origin), states)
         return self._by_patient(quantity, start, level, offset)
 
     def average_occupancy(
@@ -144,9 +159,9 @@ class MarkovChain(Versioned):
             >>> chain.average_occupancy(first, range(1, 9), values={"arm": 1}).shape
             (40, 6)
         """
-        quantity = questions.occupancy(self._transitions, Visits.read(times, origin))
-        cohort = self._cohort(start, weights, cluster, sampled)
-        return self._average(quantity, start, values, cohort, level, offset)
+        quantity = questions.occupancy(self._members[0], Visits.read(times, origin))
+        sampling = Sampling(weights, cluster, sampled)
+        return self._average(quantity, start, values, sampling, level, offset)
 
     def average_mean_time(
         self,
@@ -169,9 +184,9 @@ class MarkovChain(Versioned):
             >>> bool(alive["upper"].item() < 8)
             True
         """
-        quantity = questions.mean_time(self._transitions, Visits.read(times, origin), states)
-        cohort = self._cohort(start, weights, cluster, sampled)
-        return self._average(quantity, start, values, cohort, level, offset)
+        quantity = questions.mean_time(self._members[0], Visits.read(times, origin), states)
+        sampling = Sampling(weights, cluster, sampled)
+        return self._average(quantity, start, values, sampling, level, offset)
 
     def occupancy_contrast(
         self,
@@ -195,9 +210,9 @@ class MarkovChain(Versioned):
             >>> chain.occupancy_contrast({"previous": 3}, [1, 2], {"arm": 1}, {"arm": 0}).shape
             (10, 7)
         """
-        quantity = questions.occupancy(self._transitions, Visits.read(times, origin))
-        cohort = self._cohort(start, weights, cluster, sampled)
-        return self._contrast(quantity, start, (a, b), cohort, level, offset)
+        quantity = questions.occupancy(self._members[0], Visits.read(times, origin))
+        sampling = Sampling(weights, cluster, sampled)
+        return self._contrast(quantity, start, (a, b), sampling, level, offset)
 
     def mean_time_contrast(
         self,
@@ -221,44 +236,64 @@ class MarkovChain(Versioned):
             >>> list(chain.mean_time_contrast(first, range(1, 9), [1], {"arm": 1}, {"arm": 0}))
             ['estimate', 'se', 'lower', 'upper', 'p']
         """
-        quantity = questions.mean_time(self._transitions, Visits.read(times, origin), states)
-        cohort = self._cohort(start, weights, cluster, sampled)
-        return self._contrast(quantity, start, (a, b), cohort, level, offset)
-
-    def _cohort(self, start: Any, weights: Any, cluster: Any, sampled: bool) -> Cohort:
-        return Cohort.read(self.fit._model, questions.read_start(start), weights, cluster, sampled)
+        quantity = questions.mean_time(self._members[0], Visits.read(times, origin), states)
+        sampling = Sampling(weights, cluster, sampled)
+        return self._contrast(quantity, start, (a, b), sampling, level, offset)
 
     def _by_patient(
         self, quantity: Quantity, start: Any, level: float | None, offset: Any
     ) -> pd.DataFrame:
-        patients = questions.read_patients(self._transitions, questions.read_start(start), offset)
-        return questions.by_patient(self._transitions, quantity, patients, level)
+        def ask(member: Transitions, table: pd.DataFrame) -> pd.DataFrame:
+            patients = questions.read_patients(member, table, offset)
+            return questions.by_patient(member, quantity, patients, level)
+
+        return quantity.in_own_unit(self._of_members(ask, start, Scale.log_odds(), level))
 
     def _average(
         self,
         quantity: Quantity,
         start: Any,
         values: Values,
-        cohort: Cohort,
+        sampling: Sampling,
         level: float | None,
         offset: Any,
     ) -> pd.DataFrame:
-        table = questions.read_start(start)
-        patients = questions.read_patients(self._transitions, table, offset, values)
-        return questions.average(self._transitions, quantity, patients, cohort, level)
+        def ask(member: Transitions, table: pd.DataFrame) -> pd.DataFrame:
+            patients = questions.read_patients(member, table, offset, values)
+            cohort = Cohort.read(member.model, table, sampling)
+            return questions.average(member, quantity, patients, cohort, level)
+
+        return quantity.in_own_unit(self._of_members(ask, start, Scale.log_odds(), level))
 
     def _contrast(
         self,
         quantity: Quantity,
         start: Any,
         settings: tuple[Values, Values],
-        cohort: Cohort,
+        sampling: Sampling,
         level: float,
         offset: Any,
     ) -> pd.DataFrame:
-        table = questions.read_start(start)
-        a, b = (
-            questions.read_patients(self._transitions, table, offset, values, name)
-            for name, values in zip("ab", settings, strict=True)
-        )
-        return questions.contrast(self._transitions, quantity, (a, b), cohort, level)
+        def ask(member: Transitions, table: pd.DataFrame) -> pd.DataFrame:
+            a, b = (
+                questions.read_patients(member, table, offset, values, name)
+                for name, values in zip("ab", settings, strict=True)
+            )
+            cohort = Cohort.read(member.model, table, sampling)
+            return questions.contrast(member, quantity, (a, b), cohort, level)
+
+        return quantity.in_own_unit(self._of_members(ask, start, Scale.plain(-1, 1), level))
+
+    def _of_members(
+        self,
+        ask: Callable[[Transitions, pd.DataFrame], pd.DataFrame],
+        start: Any,
+        scale: Scale,
+        level: float | None,
+    ) -> pd.DataFrame:
+        """The one fit's answer, or all the imputations' pooled on ``scale``."""
+        pairs = zip(self._members, questions.read_starts(start, len(self._members)), strict=True)
+        tables = [ask(member, table) for member, table in pairs]
+        if len(tables) == 1:
+            return tables[0]
+        return pooled_table(tables, scale, level, [member.model.df for member in self._members])

@@ -21,6 +21,14 @@ from torchcpm.linear.markov.states import fitted_predictors
 _NO_WEIGHT = 1e-100
 
 
+class Sampling(NamedTuple):
+    """The arguments that say how the patients were sampled."""
+
+    weights: Any
+    cluster: Any
+    sampled: bool
+
+
 class Cohort(NamedTuple):
     """Attributes:
     shares: (n,), each patient's weight in the average.
@@ -34,9 +42,8 @@ class Cohort(NamedTuple):
     places: Tensor | None = None
 
     @classmethod
-    def read(
-        cls, model: Model, start: pd.DataFrame, weights: Any, cluster: Any, sampled: bool
-    ) -> "Cohort":
+    def read(cls, model: Model, start: pd.DataFrame, sampling: Sampling) -> "Cohort":
+        weights, cluster, sampled = sampling
         cols.shared_index(start=start, weights=weights, cluster=cluster)
         cols.require_columns(start, [v for v in (weights, cluster) if isinstance(v, str)], "start")
         if weights is not None:

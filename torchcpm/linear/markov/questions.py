@@ -1,4 +1,7 @@
-"""Tables of occupancy and mean time: for each patient, averaged, and compared between arms."""
+"""Tables of occupancy and mean time: for each patient, averaged, and compared between arms.
+
+A mean time is in these tables as a share of the whole time, until :meth:`Quantity.in_own_unit`.
+"""
 
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -8,10 +11,10 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.messages import listed
+from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
 from torchcpm.linear import intervals
-from torchcpm.linear.inference.estimates import Columns, Estimate, long_table
+from torchcpm.linear.inference.estimates import Estimate, long_table
 from torchcpm.linear.inference.new_rows import read_offsets
 from torchcpm.linear.markov.checks import predictors_of, warn_of_skipped_visits
 from torchcpm.linear.markov.cohort import Cohort
@@ -33,6 +36,10 @@ class Quantity(NamedTuple):
     keys: dict[str, np.ndarray]
     extent: float
     lines: Callable[[Iterator[Shares]], Iterator[Shares]]
+
+    def in_own_unit(self, table: pd.DataFrame) -> pd.DataFrame:
+        scaled = (name for name in ("estimate", "se", "lower", "upper") if name in table)
+        return table.assign(**{name: self.extent * table[name] for name in scaled})
 
 
 def occupancy(transitions: Transitions, visits: Visits) -> Quantity:
@@ -61,11 +68,19 @@ def mean_time(transitions: Transitions, visits: Visits, states: Any) -> Quantity
     return Quantity(visits=visits, keys={}, extent=float(gaps.sum()), lines=lines)
 
 
-def read_start(start: Any) -> pd.DataFrame:
-    table = cols.as_frame(start, "start").rename(columns=str)
-    if not len(table):
+def read_starts(start: Any, fits: int) -> list[pd.DataFrame]:
+    """A table for each fit."""
+    several = isinstance(start, list | tuple) and any(hasattr(each, "columns") for each in start)
+    if several and len(start) != fits:
+        raise ValueError(
+            f"start has {counted(len(start), 'table')} for {counted(fits, 'fit')}. Pass one "
+            "table, or one for each imputation."
+        )
+    given = start if several else [start] * fits
+    tables = [cols.as_frame(each, "start").rename(columns=str) for each in given]
+    if not all(map(len, tables)):
         raise ValueError("start has no rows. Pass one for each patient.")
-    return table
+    return tables
 
 
 def read_patients(
@@ -116,7 +131,7 @@ def by_patient(
     columns = {"estimate": value}
     if level is not None:
         columns = intervals.probability_interval(value, torch.cat(variances), level, model.df)
-    return long_table(patients.table.index, quantity.keys, _stretched(columns, quantity))
+    return long_table(patients.table.index, quantity.keys, columns)
 
 
 def average(
@@ -131,7 +146,7 @@ def average(
     if level is not None:
         variance = cohort.variance(found.gradient, each)
         columns = intervals.probability_interval(found.value, variance, level, transitions.model.df)
-    return long_table(None, quantity.keys, _stretched(columns, quantity))
+    return long_table(None, quantity.keys, columns)
 
 
 def contrast(
@@ -148,8 +163,7 @@ def contrast(
     variance = cohort.variance(found.gradient, each_a - each_b).clamp(min=0)
     columns = found.interval(variance, critical)
     columns |= {"lower": columns["lower"].clamp(min=-1), "upper": columns["upper"].clamp(max=1)}
-    columns = _stretched(columns, quantity) | {"p": found.p_value(variance, df)}
-    return long_table(None, quantity.keys, columns)
+    return long_table(None, quantity.keys, columns | {"p": found.p_value(variance, df)})
 
 
 def _averaged(
@@ -168,7 +182,3 @@ def _averaged(
     crossings.warn()
     each = torch.cat(values, 1)
     return Estimate.exact((each @ cohort.shares).clamp(0, 1), transitions.gradient(total)), each
-
-
-def _stretched(columns: Columns, quantity: Quantity) -> Columns:
-    return {name: quantity.extent * each for name, each in columns.items()}
