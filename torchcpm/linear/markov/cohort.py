@@ -17,9 +17,6 @@ from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.inference.comparisons.population import Population, of_data
 from torchcpm.linear.markov.states import fitted_predictors
 
-# A population divides by the roots of its weights, so a row outside the average keeps this one.
-_NO_WEIGHT = 1e-100
-
 
 class Sampling(NamedTuple):
     """The arguments that say how the patients were sampled."""
@@ -32,14 +29,12 @@ class Sampling(NamedTuple):
 class Cohort(NamedTuple):
     """Attributes:
     shares: (n,), each patient's weight in the average.
-    population: The sample that they belong to; None if they are taken as fixed.
-    places: (n,), where they are among its rows.
+    population: The sample whose members they are; None if they are taken as fixed.
     """
 
     model: Model
     shares: Tensor
     population: Population | None = None
-    places: Tensor | None = None
 
     @classmethod
     def read(cls, model: Model, start: pd.DataFrame, sampling: Sampling) -> "Cohort":
@@ -51,16 +46,13 @@ class Cohort(NamedTuple):
             weights = as_weights(given, len(start), model.device)
         if len(start) == 1:
             return cls(model, model.maximum.gamma.new_ones(1))
-        found = _among_fitted(model, start, weights, cluster)
-        if found is None:
+        population = _among_fitted(model, start, weights, cluster)
+        if population is None:
             # Fixed rows have no clusters, and should not be warned of lacking them.
             cluster = cluster if sampled else np.arange(len(start))
             given = {"weights": weights, "cluster": cluster}
             population = of_data(model, start, {k: v for k, v in given.items() if v is not None})
-            found = population, torch.arange(len(start), device=model.device)
-        population, places = found
-        population = population._replace(weights=population.weights.clamp(min=_NO_WEIGHT))
-        return cls(model, population.shares[places], population if sampled else None, places)
+        return cls(model, population.shares, population if sampled else None)
 
     def variance(self, gradient: Gradient, by_patient: Tensor) -> Tensor:
         """(m,), of the averages of ``by_patient`` (m, n), whose gradient this is."""
@@ -68,19 +60,15 @@ class Cohort(NamedTuple):
             return self.model.uncertainty.variance(gradient)
         rows, found = len(self.population.weights), []
         for lines in bounded_blocks(len(by_patient), max(rows, 1024), self.model.device):
-            # A patient's part in the average is measured from it, so the other rows have none.
-            own = by_patient[lines]
-            by_row = (own @ self.shares)[:, None].repeat(1, rows)
-            by_row[:, self.places] = own
             part = Gradient(None, gradient.by_cutpoint[lines], gradient.by_gamma[lines])
-            found.append(self.population.covariance(part, by_row).diagonal())
+            found.append(self.population.covariance(part, by_patient[lines]).diagonal())
         return torch.cat(found)
 
 
 def _among_fitted(
     model: Model, start: pd.DataFrame, weights: Tensor | None, cluster: Any
-) -> tuple[Population, Tensor] | None:
-    """The fit's own sample, with weight on these rows alone; None unless they are its rows."""
+) -> Population | None:
+    """The fit's own sample, with these rows as its members; None unless they are its rows."""
     positions = _fitted_positions(model, start)
     own_column = isinstance(cluster, str) and cluster == model.sample.columns.get("cluster")
     if positions is None or not (cluster is None or own_column):
@@ -97,7 +85,7 @@ def _among_fitted(
     chosen = torch.zeros_like(whole.weights)
     chosen[places] = whole.weights[places] if weights is None else weights
     copied = whole.copied and bool((chosen == chosen.round()).all())
-    return whole._replace(weights=chosen, copied=copied), places
+    return whole._replace(weights=chosen, copied=copied, members=places)
 
 
 def _fitted_positions(model: Model, start: pd.DataFrame) -> np.ndarray | None:
