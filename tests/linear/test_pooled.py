@@ -12,7 +12,7 @@ from scipy import special, stats
 import torchcpm
 from tests.linear import contract
 from tests.support import REFERENCE, close
-from torchcpm import PooledFit
+from torchcpm import PooledFit, plots
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
@@ -221,3 +221,17 @@ def test_it_has_every_question_of_a_fit_or_says_so():
     checks = {"residuals", "validate", "compare_links", "parallel_slopes", "profile_intervals"}
     checks |= {"lr_test", "variance_tests", "group_effects", "intraclass_correlation"}
     assert unpooled == checks | {"head", "stratum_head", "functionals", "design_matrix"}
+
+
+def test_the_plots_draw_the_pooled_answers():
+    levels = np.unique([table["y"] for table in TABLES])
+    close(plots.cdf(POOLED, NEW).lines[0].get_ydata(), POOLED.cdf(NEW[:1], levels)["estimate"])
+    close(plots.forest(POOLED).lines[0].get_xdata(), POOLED.effects()["estimate"])
+    drawn = plots.effect(POOLED, "x", values=[0, 1]).lines[0].get_ydata()
+    close(drawn, POOLED.quantile(POOLED.typical_rows(x=[0, 1]))["estimate"])
+    graded = [each.assign(y=each["y"].round().clip(upper=3 + k)) for k, each in enumerate(TABLES)]
+    varying = PooledFit(torchcpm.fit_formula("y ~ x", each, varying="x") for each in graded)
+    assert plots.varying_effect(varying, "x").lines[0].get_xdata().tolist() == [0, 1, 2]
+    for plot in (plots.residual_qq, plots.calibration):
+        with pytest.raises(ValueError, match="one imputation's rows"):
+            plot(POOLED)

@@ -8,8 +8,10 @@ import pandas as pd
 from matplotlib import pyplot
 from matplotlib.axes import Axes
 
-from torchcpm.linear import Fit
+from torchcpm.linear import Fit, PooledFit
 from torchcpm.linear.design import FormulaDesign
+
+AnyFit = Fit | PooledFit
 
 
 def axes(ax: Axes | None) -> Axes:
@@ -38,7 +40,7 @@ def between(low: np.ndarray, high: np.ndarray, seed: int) -> np.ndarray:
     return np.asarray(low + np.random.default_rng(seed).random(low.shape) * (high - low))
 
 
-def outcome_name(fit: Fit) -> str:
+def outcome_name(fit: AnyFit) -> str:
     design = fit._model.parts.location.design
     outcome = design.formula.outcome[0] if isinstance(design, FormulaDesign) else "Y"
     if "Censored" not in outcome:

@@ -10,11 +10,10 @@ from matplotlib.axes import Axes
 from matplotlib.lines import Line2D
 from torch import Tensor
 
-from torchcpm.linear import Fit
 from torchcpm.linear.inference import typical_values
 from torchcpm.linear.inference.new_rows import read_rows
 from torchcpm.linear.intervals import meaning_of
-from torchcpm.plots.drawing import axes, outcome_name, plain, shade
+from torchcpm.plots.drawing import AnyFit, axes, outcome_name, plain, shade
 from torchcpm.plots.groups import groups_of, in_groups, names_groups
 
 # More groups than this are drawn as thin lines, without intervals or names.
@@ -22,7 +21,7 @@ _MOST_NAMED_GROUPS = 10
 
 
 def effect(
-    fit: Fit,
+    fit: AnyFit,
     predictor: str,
     of: str = "median",
     at: Any = None,
@@ -95,9 +94,7 @@ def effect(
     )
     # An offset that is itself drawn, or is a predictor too, follows its column.
     follows = model.sample.offset_column in (predictor, by or predictor, *model.parts.variables)
-    held = (
-        None if follows and offset is None else model.typical_offset if offset is None else offset
-    )
+    held = None if follows and offset is None else model.held_offset if offset is None else offset
     known = rows[np.all([design.estimable(rows) for design in model.parts.designs], 0)]
     table = predict(known, *([] if at is None else [at]), level=level, offset=held, **options)
 
@@ -132,7 +129,7 @@ def effect(
 
 
 def _strands(
-    fit: Fit, by: str | Mapping[str, Sequence[Any]] | None, predictor: str
+    fit: AnyFit, by: str | Mapping[str, Sequence[Any]] | None, predictor: str
 ) -> tuple[str | None, Sequence[Any]]:
     """The column that tells the curves apart, and each curve's value of it."""
     values: Sequence[Any] = [None]
@@ -148,7 +145,7 @@ def _strands(
     return by, values
 
 
-def _whole_range(fit: Fit, predictor: str) -> Any:
+def _whole_range(fit: AnyFit, predictor: str) -> Any:
     if names_groups(fit, predictor):
         return groups_of(fit, predictor)
     return typical_values.observed_range(fit._model, predictor, 100)
@@ -183,7 +180,12 @@ def _with_intervals(ax: Axes, x: Any, curves: list[pd.DataFrame], as_points: boo
 
 
 def _shift(
-    fit: Fit, rows: pd.DataFrame, *, level: float, offset: float | None, random: str | None = None
+    fit: AnyFit,
+    rows: pd.DataFrame,
+    *,
+    level: float,
+    offset: float | None,
+    random: str | None = None,
 ) -> pd.DataFrame:
     """A group's own shift is measured from a group whose effects are zero."""
     sides: dict[str, Any] = {}
@@ -193,7 +195,7 @@ def _shift(
 
 
 def _drawable(
-    fit: Fit, rows: pd.DataFrame, table: pd.DataFrame, outcome_axes: Axes | None
+    fit: AnyFit, rows: pd.DataFrame, table: pd.DataFrame, outcome_axes: Axes | None
 ) -> pd.DataFrame:
     drawn = table[["estimate", "lower", "upper"]]
     if outcome_axes is not None and fit.labels is not None:

@@ -10,11 +10,11 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 
-from torchcpm.linear import Fit
+from torchcpm.linear import Fit, PooledFit
 from torchcpm.linear.baselines import Baseline
 from torchcpm.linear.inference.checks import diagnostics
 from torchcpm.linear.inference.predictions.probabilities import BinWarning
-from torchcpm.plots.drawing import axes, between, outcome_name, plain, shade, shade_steps
+from torchcpm.plots.drawing import AnyFit, axes, between, outcome_name, plain, shade, shade_steps
 
 _MOST_POINTS = 2000
 _MOST_CURVES = 10
@@ -22,7 +22,7 @@ _POINTS_A_BIN = 32
 
 
 def transformation(
-    fit: Fit,
+    fit: AnyFit,
     level: float = 0.95,
     simultaneous: bool = True,
     ax: Axes | None = None,
@@ -61,7 +61,7 @@ def transformation(
 
 
 def varying_effect(
-    fit: Fit, name: str, level: float = 0.95, *, stratum: Any = None, ax: Axes | None = None
+    fit: AnyFit, name: str, level: float = 0.95, *, stratum: Any = None, ax: Axes | None = None
 ) -> Axes:
     """The coefficient of the column ``name`` against y, with its pointwise band.
 
@@ -74,7 +74,7 @@ def varying_effect(
     ax, lines, strata = axes(ax), [], _strata_drawn(fit, stratum)
     for baseline in strata:
         table = fit.varying_effect(name, level, stratum=baseline.label)
-        x = baseline.levels.values[:-1].cpu().numpy()
+        x = fit._model.baselines.read(table["y"].to_numpy())[0].cpu().numpy()
         lines += ax.plot(x, table["estimate"], "o-" if len(x) <= 30 else "-", markersize=4)
         shade(ax, x, table, lines[-1], 0.2)
     ax.axhline(0, color="0.3", linestyle="--", linewidth=1)
@@ -86,7 +86,7 @@ def varying_effect(
 
 
 def cdf(
-    fit: Fit,
+    fit: AnyFit,
     new: Any,
     labels: Sequence[str] | None = None,
     level: float = 0.95,
@@ -111,7 +111,7 @@ def cdf(
 
 
 def survival(
-    fit: Fit,
+    fit: AnyFit,
     new: Any,
     labels: Sequence[Any] | None = None,
     level: float = 0.95,
@@ -137,7 +137,7 @@ def survival(
 
 
 def _curves(
-    fit: Fit,
+    fit: AnyFit,
     curve: Callable[[Any], pd.DataFrame],
     sign: str,
     labels: Sequence[Any] | None,
@@ -194,8 +194,13 @@ def _thinned(count: int) -> np.ndarray:
     return np.unique(np.linspace(0, count - 1, min(count, _MOST_POINTS)).round().astype(int))
 
 
-def _outcome_grid(fit: Fit, baselines: list[Baseline]) -> tuple[np.ndarray, np.ndarray]:
+def _outcome_grid(fit: AnyFit, baselines: list[Baseline]) -> tuple[np.ndarray, np.ndarray]:
     """The levels and some points inside bins: as ``fit`` takes them, and for the axis."""
+    if isinstance(fit, PooledFit):
+        # Imputations of the outcome have levels of their own.
+        models = [each._model for each in fit.fits]
+        numbers = [fit._model.baselines.labels.index(each.label) for each in baselines]
+        baselines = [model.baselines[number] for model in models for number in numbers]
     points = [each.levels.values for each in baselines]
     if fit.labels is None:
         for bins in filter(None, (each.bins for each in baselines)):
@@ -215,14 +220,14 @@ def _within_bins(question: Callable[..., pd.DataFrame], *arguments: Any) -> pd.D
         return question(*arguments)
 
 
-def _strata_drawn(fit: Fit, stratum: Any) -> list[Baseline]:
+def _strata_drawn(fit: AnyFit, stratum: Any) -> list[Baseline]:
     strata = fit._model.baselines.chosen(stratum)
     if len(strata) > _MOST_CURVES:
         raise ValueError(f"{len(strata):,} strata are too many to draw. Name some with stratum=.")
     return strata
 
 
-def _label_outcome_axis(ax: Axes, fit: Fit) -> None:
+def _label_outcome_axis(ax: Axes, fit: AnyFit) -> None:
     ax.set_xlabel(outcome_name(fit))
     if fit.labels is not None:
         ax.set_xticks(range(len(fit.labels)), [plain(label) for label in fit.labels])

@@ -6,13 +6,12 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.ticker import AutoLocator, LogLocator, NullFormatter
 
-from torchcpm.linear import Fit
 from torchcpm.partial import PartiallyLinearFit
-from torchcpm.plots.drawing import axes, plain
+from torchcpm.plots.drawing import AnyFit, axes, plain
 
 
 def forest(
-    fit: Fit | PartiallyLinearFit,
+    fit: AnyFit | PartiallyLinearFit,
     ranges: Mapping[str, Any] | None = None,
     at: Mapping[str, Any] | None = None,
     level: float = 0.95,
@@ -28,7 +27,7 @@ def forest(
         >>> plots.forest(fit).get_xlabel()
         'Odds ratio, with its 95% interval'
     """
-    if isinstance(fit, Fit):
+    if isinstance(fit, AnyFit):
         table = fit.effects(ranges, at, level)
         labels = [
             f"{name}: {_text(to)} vs {_text(start)}" + (f"\nat {held}" if held else "")
@@ -38,7 +37,9 @@ def forest(
         table = fit.effects(level)
         labels = list(table.index)
     else:
-        raise ValueError("forest draws a Fit, or a PartiallyLinearFit without ranges= or at=.")
+        raise ValueError(
+            "forest draws a Fit, a PooledFit, or a PartiallyLinearFit without ranges= or at=."
+        )
     if table.empty:
         raise ValueError("The fit has no effect that one ratio describes. Use plots.effect.")
     ax, places, measure = axes(ax), range(len(table)), table["measure"].iloc[0]

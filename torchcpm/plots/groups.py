@@ -12,7 +12,7 @@ from torchcpm.inputs.messages import listed
 from torchcpm.linear import Fit
 from torchcpm.linear.design.rows import texts_of
 from torchcpm.linear.inference.coefficients import random_part
-from torchcpm.plots.drawing import plain
+from torchcpm.plots.drawing import AnyFit, plain
 
 # Beyond this many groups their names would overlap, so only those at the ends are given.
 _MOST_NAMES = 40
@@ -91,18 +91,18 @@ def _draw(table: pd.DataFrame, level: float, ax: Axes) -> None:
     ax.text(0.98, 0.02, "\n".join(["Lowest:", *lowest]), ha="right", va="bottom", **style)
 
 
-def names_groups(fit: Fit, column: str | None) -> bool:
+def names_groups(fit: AnyFit, column: str | None) -> bool:
     """Whether a column does nothing in the fit but name the groups of random effects."""
     parts, strata = fit._model.parts, fit._model.baselines.variables
     return column in parts.optional_columns and column not in (*parts.variables, *strata)
 
 
-def groups_of(fit: Fit, column: str) -> list[Any]:
+def groups_of(fit: AnyFit, column: str) -> list[Any]:
     """The labels in one of the fit's grouping columns."""
     return list(dict.fromkeys(fit._model.parts.optional_columns[column]))
 
 
-def in_groups(fit: Fit, rows: pd.DataFrame, named: Mapping[str, Any]) -> pd.DataFrame:
+def in_groups(fit: AnyFit, rows: pd.DataFrame, named: Mapping[str, Any]) -> pd.DataFrame:
     """Rows for ``random="group"``, in which a factor that is not named stays the population's.
 
     A prediction gives an unknown group the population's curve. A plot would put the group's name

@@ -12,7 +12,7 @@ from torchcpm.inputs.arrays import require_length
 from torchcpm.inputs.messages import listed
 from torchcpm.io.columns import as_labels, holds_numbers
 from torchcpm.linear import Fit
-from torchcpm.plots.drawing import axes, plain
+from torchcpm.plots.drawing import AnyFit, axes, plain
 
 _MOST_LEVELS = 20
 _MOST_CATEGORIES = 50
@@ -21,7 +21,7 @@ _BINS = 20
 
 
 def probabilities(
-    fit: Fit, new: Any, labels: Sequence[Any] | None = None, ax: Axes | None = None, **more: Any
+    fit: AnyFit, new: Any, labels: Sequence[Any] | None = None, ax: Axes | None = None, **more: Any
 ) -> Axes:
     """A stacked bar of each level's probability for each row. ``more`` goes to the prediction.
 
