@@ -235,6 +235,8 @@ def carried_forward():
         (lambda: MarkovChain(CHAIN.fit, absorbing=4), "time='time' is not a predictor"),
         (lambda: chain_of("y ~ previous + day").occupancy(START, [1, 7]), "skips day 2, 4"),
         (lambda: chain_of("y ~ previous + day").mean_time(START, [2, 4], 1), "skips day 1"),
+        (lambda: chain_of("y ~ previous + day").occupancy(START, 2), "skips day 1"),
+        (lambda: chain_of("y ~ previous + day").occupancy(START, [0, 1, 1.5]), "adds day 0.0, 1.5"),
         (lambda: chain_of("y ~ previous + day", carried_forward()), "only stay in the absorbing"),
         (lambda: chain_of("y ~ previous + day + z", DATA.assign(z=DATA.day > 2)), "'z' follows"),
         (lambda: CHAIN.average_occupancy(DATA, TIMES), "start has every fitted row"),

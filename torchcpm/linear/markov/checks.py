@@ -102,7 +102,7 @@ def _warn_of_derived_columns(table: pd.DataFrame, moving: list[str]) -> None:
     """A column worked out from the time or the previous state would not move with it."""
     others = [name for name in table if name not in moving and table[name].nunique() > 1]
     for source in (name for name in moving if others and name in table):
-        groups = table.groupby(source, observed=True)
+        groups = table.groupby(table[source], observed=True)
         if 4 * groups.ngroups > len(table):
             continue
         if derived := [name for name in others if groups[name].nunique().max() == 1]:
@@ -113,7 +113,7 @@ def _warn_of_derived_columns(table: pd.DataFrame, moving: list[str]) -> None:
             )
 
 
-def warn_of_skipped_visits(transitions: Transitions, visits: Visits) -> None:
+def warn_of_other_visits(transitions: Transitions, visits: Visits) -> None:
     """A fit that knows no gap takes one step for each time, however far apart they are."""
     table, time = fitted_predictors(transitions.model), transitions.time
     if transitions.gap or table is None or time not in table or not visits.are_numbers:
@@ -121,11 +121,18 @@ def warn_of_skipped_visits(transitions: Transitions, visits: Visits) -> None:
     fitted = pd.Series(table[time].unique().tolist())
     if not cols.holds_numbers(fitted):
         return
-    fitted = fitted[positions(fitted, visits.times) < 0].sort_values()
-    first = visits.times[0] if visits.origin is None else visits.origin
-    if len(skipped := fitted[fitted.between(first, visits.times[-1], "neither")]):
+    times, origin = pd.Series(visits.times), -np.inf if visits.origin is None else visits.origin
+    unasked = fitted[positions(fitted, times) < 0].sort_values()
+    skipped = unasked[unasked.between(origin, times.max(), "neither")]
+    added = times[(positions(times, fitted) < 0) & (times < fitted.max())]
+    why = "Each of the times is one transition, and the fit has no gap to tell long from short."
+    if len(skipped):
         warn(
-            f"times skips {time} {listed(skipped, 4)}, which the fitted rows have. Each of the "
-            "times is one transition, and the fit has no gap to tell a long one from a short one. "
-            "List every visit and pick lines from the answer, or put the gap in the model."
+            f"times skips {time} {listed(skipped, 4)}, which the fitted rows have. {why} List "
+            "every visit and pick lines from the answer, or pass a later start's time as origin=."
+        )
+    elif len(added):
+        warn(
+            f"times adds {time} {listed(added, 4)}, which no fitted row has. {why} List only the "
+            "visits after the starting state, or put the gap in the model."
         )

@@ -16,7 +16,7 @@ from torchcpm.io import columns as cols
 from torchcpm.linear import intervals
 from torchcpm.linear.inference.estimates import Estimate, long_table
 from torchcpm.linear.inference.new_rows import read_offsets
-from torchcpm.linear.markov.checks import predictors_of, warn_of_skipped_visits
+from torchcpm.linear.markov.checks import predictors_of, warn_of_other_visits
 from torchcpm.linear.markov.cohort import Cohort
 from torchcpm.linear.markov.transitions import Crossings, Patients, Shares, Transitions
 from torchcpm.linear.markov.visits import Visits
@@ -45,7 +45,7 @@ class Quantity(NamedTuple):
 def occupancy(transitions: Transitions, visits: Visits) -> Quantity:
     states = pd.Series(transitions.states.labels).to_numpy()
     keys = {"time": visits.times.repeat(len(states)), "state": np.tile(states, len(visits.times))}
-    warn_of_skipped_visits(transitions, visits)
+    warn_of_other_visits(transitions, visits)
     return Quantity(visits=visits, keys=keys, extent=1.0, lines=iter)
 
 
@@ -64,7 +64,7 @@ def mean_time(transitions: Transitions, visits: Visits, states: Any) -> Quantity
         value, jacobian = Shares(value, jacobian).balanced()
         yield Shares(value[:, :1], jacobian[:, :1])
 
-    warn_of_skipped_visits(transitions, visits._replace(origin=visits.origin or 0))
+    warn_of_other_visits(transitions, visits._replace(origin=visits.origin or 0))
     return Quantity(visits=visits, keys={}, extent=float(gaps.sum()), lines=lines)
 
 
