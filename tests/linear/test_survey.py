@@ -226,6 +226,7 @@ def test_a_fit_that_mistakes_strata_for_a_design_is_told():
 
 
 ONES = np.ones((len(DATA), 4))
+NOISY = np.random.default_rng(0).poisson(1, (len(DATA), 50))
 ALONE = {"psu": None, "strata": None, "replicate_scale": 1}
 
 
@@ -246,6 +247,10 @@ ALONE = {"psu": None, "strata": None, "replicate_scale": 1}
         ({"replicates": ONES}, "go together"),
         ({"replicates": ONES, "replicate_scale": 1}, "Leave out 'psu', 'strata'"),
         ({"replicates": ONES, **ALONE}, "look like multipliers"),
+        (
+            {"weights": DATA.index % 9 + 30, "replicates": NOISY, **ALONE},
+            "look like multipliers",
+        ),
         ({"replicates": -ONES, **ALONE}, "missing or negative"),
         ({"replicates": ONES * [0, 1, 1, 1], **ALONE}, "replicate 1 "),
         ({"replicates": ["weight", "weight"], **ALONE}, "do not differ"),

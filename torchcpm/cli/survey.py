@@ -29,6 +29,11 @@ class SurveyFlags:
         self._domain, self._domain_value = options.domain, None
         if options.domain is not None and options.domain not in columns and "=" in options.domain:
             self._domain, self._domain_value = options.domain.split("=", 1)
+        if self._domain and self._domain not in columns and set(self._domain) & set("<>!"):
+            raise ValueError(
+                f"--domain {options.domain} is a comparison, and it takes only COLUMN or "
+                "COLUMN=VALUE. Add a true-or-false column to the file."
+            )
         numbers = self._population, *(self._replicates or ())
         self.numbers = [each for each in numbers if isinstance(each, str)]
         self.labels = [each for each in (options.psu, options.survey_strata, self._domain) if each]

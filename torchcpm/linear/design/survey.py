@@ -339,8 +339,12 @@ def _names(replicates: Any) -> list[str] | None:
 
 
 def _require_whole_weights(average: np.ndarray, weights: np.ndarray) -> None:
-    """The replicates' ``average`` varies between rows as the weights do, but multipliers' less."""
-    if average.std() / average.mean() < weights.std() / weights.mean() / 2 - 1e-6:
+    """The replicates' ``average`` follows the weights, but that of multipliers stays near 1."""
+    own, given = average / average.mean() - 1, weights / weights.mean() - 1
+    is_flat = own.std() < given.std() / 2 - 1e-6
+    # A bootstrap's multipliers are too noisy to be flat.
+    is_near_one = abs(average.mean() - 1) < 0.2 < abs(weights.mean() - 1)
+    if is_flat or (is_near_one and own @ given < given @ given / 2 - 1e-9):
         raise ValueError(
             "Survey: the replicates look like multipliers, since they do not follow the weights. "
             "Multiply each by the weights."

@@ -87,7 +87,8 @@ class DesignBased(Uncertainty):
         found = strata_cautions(self._psus, rows, "PSUs")
         if thin := self._thin_columns(rows):
             caution = columns_caution(thin, rows, "rows" if self._psus is None else "PSUs")
-            found.append(f"{caution} Merge rare categories, or widen the domain.")
+            remedy = "Merge rare categories, tame outliers, or widen the domain."
+            found.append(f"{caution} {remedy}")
         if (count := len(self.maximum.gamma)) > self.df:
             found.append(
                 f"survey: the design has {self.df:.0f} degrees of freedom for "
