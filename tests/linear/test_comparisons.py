@@ -57,9 +57,32 @@ def test_a_slope_follows_an_offset_and_refuses_a_jump():
     plain, moved = (torchcpm.fit_formula("y ~ x", ROWS, offset=each) for each in (None, "x"))
     for data in (None, ROWS):
         close(*(fit.average_slope("x", data=data) for fit in (plain, moved)), 1e-6)
-    stepped = torchcpm.fit_formula("y ~ copies + I(copies >= 2):x", ROWS)
-    with pytest.raises(ValueError, match="jumps at some rows' values of 'copies'"):
-        stepped.average_slope("copies")
+    for term in ("I(copies >= 2):x", "I(copies > 1.5)", "sqrt(copies - 1):x"):
+        with pytest.raises(ValueError, match="at some values of 'copies'"):
+            torchcpm.fit_formula(f"y ~ x + {term}", ROWS).average_slope("copies")
+
+
+def test_a_slope_stays_where_the_transforms_are_defined():
+    rows = ROWS.assign(size=10 ** (3 * ROWS["x"] - 3))
+    fit = torchcpm.fit_formula("y ~ log(size)", rows)
+    close(
+        fit.average_slope("size", "linear")["estimate"] / fit.beta.item(),
+        (1 / rows["size"]).mean(),
+        1e-3,
+    )
+    for term in ("bs(x, df=5)", "rcs(x, 7)", "x + I((x - 1) * (x > 1))"):
+        fit = torchcpm.fit_formula(f"y ~ {term}", ROWS)
+        assert 0.3 < fit.average_slope("x", "linear")["estimate"].item() < 1
+
+
+def test_groups_never_meet_the_wrong_rows():
+    rows = ROWS.sample(frac=1, random_state=0)
+    bare = torchcpm.fit(rows[["x"]].to_numpy(), rows["y"].to_numpy())
+    with pytest.raises(ValueError, match="another order"):
+        bare.average(by=rows["x"] > 1)
+    expected = bare.average(by=(rows["x"] > 1).to_numpy())["estimate"]
+    close(bare.average(data=rows[["x"]], by=rows["x"] > 1)["estimate"], expected)
+    close(expected, bare.mean(rows[["x"]])["estimate"].groupby((rows["x"] > 1).to_numpy()).mean())
 
 
 def test_a_difference_of_differences():
@@ -114,7 +137,7 @@ def test_groups_are_matched_by_label_and_none_is_lost():
     rows = ROWS.assign(x=ROWS["x"].mask(ROWS.index % 9 == 0)).set_axis(ROWS.index[::-1] + 5)
     fit = torchcpm.fit_formula("y ~ x + arm", rows)
     site = rows["site"].mask(rows["id"] == 3)
-    table = fit.average(by=["arm", site.sort_index()])
+    table = fit.average(by=["arm", site])
     assert len(table) == 6 and table["site"].isna().sum() == 2
     own = rows[(rows["arm"] == "new") & (site == "a")].dropna()
     close(table["estimate"][0], fit.mean(own)["estimate"].mean())
@@ -133,8 +156,9 @@ def test_shares_of_categories_that_censoring_hides():
     ("ask", "message"),
     [
         (lambda: FIT.average(by="site"), r"pass data\['site'\]"),
-        (lambda: FIT.average(by=ROWS["site"][:9]), "not labelled as the rows were"),
-        (lambda: FIT.average(by=np.arange(9)), "by has length 9"),
+        (lambda: FIT.average(by=ROWS["site"][:9]), "9 values for 360 rows"),
+        (lambda: FIT.average(by=np.arange(9)), "9 values for 360 rows"),
+        (lambda: FIT.average(by=[ROWS["x"] > 1, ROWS["x"] > 0.5]), "a name of its own"),
         (lambda: FIT.average("cdf", 2, by=ROWS["y"]), "its own 'y'"),
         (lambda: FIT.average_slope("x", "median"), "no slope"),
         (lambda: fit_with([]).average_slope("arm"), "use average_contrast"),

@@ -341,7 +341,8 @@ class PooledFit(Versioned):
         return pooled_table(tables, scale, level, self._dfs)
 
     def _data_for_each(self, data: Any) -> Sequence[Any]:
-        if not (isinstance(data, list | tuple) and all(hasattr(each, "columns") for each in data)):
+        is_list = isinstance(data, list | tuple)
+        if not (is_list and all(len(getattr(each, "shape", ())) == 2 for each in data)):
             return [data] * len(self.fits)
         if len(data) != len(self.fits):
             raise ValueError(

@@ -83,13 +83,12 @@ class Population(NamedTuple):
             table[column] = value
         return read_rows(self.model, table, offset, arguments, "data")
 
-    def moved(self, predictor: str, step: float) -> "Population":
-        """With ``step`` added to a numeric predictor, and to the offset if that is its column."""
+    def with_values(self, predictor: str, values: np.ndarray) -> "Population":
+        """With other values of a numeric predictor, and of the offset if that is its column."""
         arguments = dict(self.arguments)
         if self.fitted and predictor == self.model.sample.offset_column:
-            arguments["offset"] = arguments["offset"] + step
-        table = self.table.assign(**{predictor: cols.as_numbers(self.table[predictor]) + step})
-        return self._replace(table=table, arguments=arguments)
+            arguments["offset"] = values
+        return self._replace(table=self.table.assign(**{predictor: values}), arguments=arguments)
 
     def mixture(self, rows: NewRows) -> Mixture:
         """Of the members, among all the ``rows``."""
@@ -100,7 +99,7 @@ class Population(NamedTuple):
         if by is None:
             return [Group(pd.DataFrame(index=[0]), self)]
         labels = self._labels(by)
-        numbers = labels.groupby(list(labels), dropna=False, observed=True).ngroup()
+        numbers = _combined([each for _, each in labels.items()])
         if (count := numbers.nunique()) > _MOST_GROUPS:
             raise ValueError(f"by makes {count:,} groups. Bin a number first, as with pd.cut.")
         found = []
@@ -131,6 +130,11 @@ class Population(NamedTuple):
         """The columns that ``by`` names or holds, for the table's rows."""
         listing = isinstance(by, list) and 0 < len(by) < len(self.table)
         columns = [self._label_column(each) for each in (by if listing else [by])]
+        if len({each.name for each in columns}) < len(columns):
+            raise ValueError(
+                f"by has the columns {listed(each.name for each in columns)}, and each needs a "
+                "name of its own. Pass Series, and rename them."
+            )
         return pd.DataFrame({each.name: each.reset_index(drop=True) for each in columns})
 
     def _label_column(self, by: Any) -> pd.Series:
@@ -144,14 +148,36 @@ class Population(NamedTuple):
             return self.table[by]
         by, sample = as_pandas(by), self.model.sample
         index = sample.index if self.fitted else self.table.index
-        if not isinstance(by, pd.Series):
-            by = cols.as_column(pd.DataFrame(index=index), "by", by).infer_objects().rename(None)
-        elif not by.index.equals(index):
-            if not (by.index.is_unique and index.isin(by.index).all()):
-                raise ValueError("by is not labelled as the rows were. Take it from their table.")
+        name = getattr(by, "name", None)
+        if not (isinstance(by, pd.Series) and len(by) != len(index)):
+            by = self._in_order(by, index)
+        elif self._knows_labels(by) and by.index.is_unique and index.isin(by.index).all():
             by = by.loc[index]
+        else:
+            raise ValueError(_unmatched(len(by), len(index)))
         by = by.iloc[sample.order.cpu().numpy()] if self.fitted else by
-        return by.rename("group" if by.name is None else by.name)
+        return by.rename("group" if name is None else name)
+
+    def _in_order(self, by: Any, index: pd.Index) -> pd.Series:
+        cols.shared_index(**{"the rows": pd.DataFrame(index=index), "by": by})
+        if not isinstance(by, pd.Series):
+            by = pd.Series(as_cells(by).reshape(-1)).infer_objects()
+        if len(by) != len(index):
+            raise ValueError(_unmatched(len(by), len(index)))
+        return pd.Series(by)
+
+    def _knows_labels(self, by: pd.Series) -> bool:
+        """Rows that came as a bare array are labelled by their positions."""
+        design = self.model.parts.location.design
+        is_bare = isinstance(design, ColumnDesign) and not (design.named and self.fitted)
+        return not is_bare or by.index.equals(pd.RangeIndex(len(by)))
+
+
+def _unmatched(given: int, rows: int) -> str:
+    return (
+        f"by has {given:,} values for {rows:,} rows, and no labels that match them. Pass one for "
+        "each row that was used; or a Series from their table, whose labels must be unique."
+    )
 
 
 class Group(NamedTuple):
@@ -222,10 +248,10 @@ def of_data(model: Model, data: Any, given: dict[str, Any]) -> Population:
         cols.require_columns(table, [within], "data")
     labels = [column("cluster", model.uncertainty.cluster_count is not None)]
     if within is not None and labels[0] is not None:
-        labels = [table.groupby([within, labels[0]], dropna=False, observed=True).ngroup()]
+        labels = [_combined([table[within], labels[0]])]
     elif labels[0] is None:
         known = [each for each in model.parts.grouping_columns if set(each) <= set(table.columns)]
-        labels = [table.groupby(each, dropna=False, observed=True).ngroup() for each in known]
+        labels = [_combined([table[name] for name in each]) for each in known]
     codes = [numbered(each, "cluster", len(table), None, model.device)[0] for each in labels]
     if any(not each.any() for each in codes) and len(table) > 1:
         warn("data has one cluster, so the error of having sampled its rows is left out.")
@@ -240,6 +266,12 @@ def of_data(model: Model, data: Any, given: dict[str, Any]) -> Population:
     )
 
 
+def _combined(columns: list[pd.Series]) -> pd.Series:
+    """Number each row's combination of values, in their order."""
+    table = pd.concat([each.reset_index(drop=True) for each in columns], axis=1, ignore_index=True)
+    return table.groupby(list(table), dropna=False, observed=True).ngroup()
+
+
 def _as_table(model: Model, data: Any, given: dict[str, Any]) -> pd.DataFrame:
     """One table, into which any arrays of a fit to arrays are moved."""
     design = model.parts.location.design
@@ -250,9 +282,10 @@ def _as_table(model: Model, data: Any, given: dict[str, Any]) -> pd.DataFrame:
     else:
         table = pd.DataFrame(design.matrix(data, "data").cpu().numpy(), columns=design.names)
         if cols.is_table(data):
-            table = table.join(
-                cols.as_frame(data, "data").reset_index(drop=True), rsuffix=" as given"
-            )
+            given_table = cols.as_frame(data, "data")
+            others = given_table.loc[:, ~given_table.columns.isin(design.names)]
+            table = pd.concat([table, others.reset_index(drop=True)], axis=1)
+            table = table.set_axis(given_table.index)
     for part in model.parts.fixed:
         if part.name in given and isinstance(part.design, ColumnDesign):
             matrix = part.design.matrix(given.pop(part.name), part.name).expand(len(table), -1)

@@ -2,12 +2,15 @@
 
 from typing import Any
 
+import numpy as np
 import pandas as pd
+import torch
 from torch import Tensor
 
 from torchcpm.inputs.messages import listed
 from torchcpm.io import columns as cols
 from torchcpm.linear import intervals
+from torchcpm.linear.design import FormulaDesign
 from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.inference.comparisons.averages import Expectation, expectations
 from torchcpm.linear.inference.comparisons.contrasts import Quantity, Sides, shift_between
@@ -15,8 +18,11 @@ from torchcpm.linear.inference.comparisons.population import Population
 from torchcpm.linear.inference.estimates import Estimate, long_table
 from torchcpm.linear.inference.new_rows import NewRows
 
-# Of the central difference, in standard deviations of the predictor.
-_STEP = 1e-4
+# Of the central difference: a share of the predictor's standard deviation, or of its least value.
+_STEP, _STEP_NEAR_ZERO = 1e-4, 1e-3
+# A slope is checked against that over so many steps.
+_FAR = 1.9
+_TRIALS = 1000
 
 
 def average_slope(
@@ -29,14 +35,20 @@ def average_slope(
             "A quantile moves in steps, so it has no slope. Use 'mean' or 'exceedance', or "
             "average_contrast() between two values."
         )
-    step = _STEP * _spread(population, predictor)
+    x = _values(population, predictor)
+    _require_no_steps(population, predictor)
+    step = _step(x)
+    # A transform may be undefined beyond the extremes, so the rows at those move inwards.
+    x = x.clip(x.min() + 2 * step, x.max() - 2 * step) if np.ptp(x) else x
     up, down, far_up, far_down = (
-        population.moved(predictor, steps * step).rows(None, "data") for steps in (1, -1, 2, -2)
+        population.with_values(predictor, x + steps * step).rows(None, "data")
+        for steps in (1, -1, _FAR, -_FAR)
     )
 
     def answer(own: Population) -> pd.DataFrame:
         keys, (change, by_row) = _change(own, up, down, quantity)
-        _require_smooth(by_row, _change(own, far_up, far_down, quantity)[1].by_row, predictor)
+        far = _change(own, far_up, far_down, quantity)[1].by_row / _FAR
+        _require_smooth(by_row, far, own.shares, predictor)
         if (change.greatest > change.least).any():
             raise ValueError(
                 "The outcome is binned, so this slope is not known. Take that of 'exceedance' at "
@@ -51,7 +63,7 @@ def average_slope(
     return population.by_group(by, answer)
 
 
-def _spread(population: Population, predictor: str) -> float:
+def _values(population: Population, predictor: str) -> np.ndarray:
     model = population.model
     numeric = [name for name, categories in model.parts.variables.items() if categories is None]
     if predictor not in numeric:
@@ -60,8 +72,34 @@ def _spread(population: Population, predictor: str) -> float:
             "categories, use average_contrast()."
         )
     cols.require_columns(population.table, [predictor], "data")
-    values = cols.as_numbers(population.table[predictor])
-    return float(values.std(ddof=0)) or float(values.abs().max()) or 1.0
+    cols.require_complete(population.table[[predictor]], "data")
+    return cols.as_numbers(population.table[predictor]).to_numpy()
+
+
+def _step(x: np.ndarray) -> float:
+    spread = float(x.std() if np.ptp(x) else np.abs(x).max()) or 1.0
+    # A log bends on the scale of the value itself.
+    near_zero = _STEP_NEAR_ZERO * x.min() if x.min() > 0 else np.inf
+    return float(np.clip(near_zero, _STEP**2 * spread, _STEP * spread))
+
+
+def _require_no_steps(population: Population, predictor: str) -> None:
+    """A column such as I(x > 10) follows the predictor, but not over a small change in it."""
+    model = population.model
+    table = population.table.sample(_TRIALS, replace=True, random_state=0)
+    for design in model.parts.designs:
+        if not (isinstance(design, FormulaDesign) and predictor in design.variables):
+            continue
+        least, greatest = model.held_values[predictor][1:3]
+        grid = np.random.default_rng(0).uniform(least, greatest, len(table))
+        trials = [grid, grid + _STEP * (greatest - grid), least, greatest]
+        tables = [table.assign(**{predictor: values}) for values in trials]
+        known = np.all([design.estimable(each) for each in tables], 0)
+        own, *others = (design.matrix(each[known], "data") for each in tables)
+        nearby, *afar = ((each != own).sum(0) for each in others)
+        # A spline's column is flat over much of the range, but not nearly all of it.
+        if (500 * nearby < torch.maximum(*afar)).any():
+            raise _jumps(predictor)
 
 
 def _change(
@@ -76,13 +114,14 @@ def _change(
     return {}, Expectation(Estimate.exact(shares @ shifts.value, gradient), shifts.value[None])
 
 
-def _require_smooth(near: Tensor, far: Tensor, predictor: str) -> None:
-    """Over twice the step, a row's change is twice as large.
+def _require_smooth(near: Tensor, far: Tensor, shares: Tensor, predictor: str) -> None:
+    """The rows' slopes must not depend on the step."""
+    if ((far - near).abs() @ shares > 0.02 * (far.abs() @ shares) + 1e-12).any():
+        raise _jumps(predictor)
 
-    A kink makes it miss that by at most half of the largest change, and a jump by all of it.
-    """
-    if ((far - 2 * near).abs().amax(1) > 0.6 * far.abs().amax(1) + 1e-9).any():
-        raise ValueError(
-            f"The model jumps at some rows' values of {predictor!r}, so it has no slope there. "
-            "Use average_contrast() between two values."
-        )
+
+def _jumps(predictor: str) -> ValueError:
+    return ValueError(
+        f"The model jumps, or is infinitely steep, at some values of {predictor!r}, so no slope "
+        "describes its effect. Use average_contrast() between two values."
+    )
