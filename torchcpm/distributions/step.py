@@ -44,7 +44,13 @@ class StepDistribution(LatentDistribution):
         log_scale: Tensor | None,
         dtype: torch.dtype,
     ) -> None:
-        self.link, self.levels, self.cutpoints = link, levels, cutpoints
+        self.cutpoints = cutpoints
+        self._describe(link, levels, eta, log_scale, dtype)
+
+    def _describe(
+        self, link: Link, levels: Levels, eta: Tensor, log_scale: Tensor | None, dtype: torch.dtype
+    ) -> None:
+        self.link, self.levels = link, levels
         self.eta, self.log_scale = eta, log_scale
         value_dtype = dtype if levels.values.dtype == torch.float32 else torch.float64
         super().__init__(eta.shape, dtype, value_dtype, eta.device, eta.dtype)

@@ -8,6 +8,7 @@ from typing import Any, ClassVar, Self
 
 import torch
 from torch import Tensor, nn
+from torch.nn.functional import hardtanh
 
 from torchcpm.backend import lacks_float64, require_float64, without_autocast
 from torchcpm.distributions import OutcomeDistribution
@@ -350,25 +351,30 @@ class Head(Versioned, HoldsConstants, ABC):
         return as_tensor(outcome, "y").to(self.shift.device)
 
     def _cutpoints(self, shape: Tensor | None = None) -> Cutpoints:
+        middle, gaps = self._middle_and_gaps()
+        return Cutpoints.from_gaps(middle, gaps if shape is None else gaps * shape.exp())
+
+    def _middle_and_gaps(self) -> tuple[Tensor, Tensor]:
         start, gaps = self._constant("start"), self.log_gaps.shape[0]
         curve = self.curve.to(self.compute_dtype, copy=True)
         if curve.shape[0] > 1:
             run = math.ceil(gaps / (curve.shape[0] - 1))
             ramp = torch.linspace(0, 1 - 1 / run, run, dtype=curve.dtype, device=curve.device)
-            curve = torch.lerp(curve[:-1, None], curve[1:, None], ramp).view(-1)[:gaps]
+            left, right = curve[:-1, None], curve[1:, None]
+            curve = ((right - left) * ramp).add_(left).view(-1)[:gaps]
         stretch = curve + self.log_gaps.to(self.compute_dtype)
         if self._settings["gaps"] == "exp":
             widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _LOG_GAP_LIMIT).exp()
         elif gaps > _MANY_GAPS:
             # So many gaps are narrow, and a softplus would double the cost of the loss.
-            widths = start[1:] * stretch.clamp(-_LOG_GAP_LIMIT, _MOST_LOG_STRETCH).exp()
+            # hardtanh is a clamp whose gradient takes one pass, not four.
+            widths = start[1:] * hardtanh(stretch, -_LOG_GAP_LIMIT, _MOST_LOG_STRETCH).exp_()
         else:
             unit = start[1:].clamp(min=_WIDE_GAP)
             share = start[1:] / unit
             height = stretch + (share + log1mexp(share))
             widths = unit * softplus(height.clamp(min=-_LOG_GAP_LIMIT))
-        middle = start[:1] + self.shift.to(self.compute_dtype)
-        return Cutpoints.from_gaps(middle, widths if shape is None else widths * shape.exp())
+        return start[:1] + self.shift.to(self.compute_dtype), widths
 
     def _result_dtype(self, eta: Tensor) -> torch.dtype:
         wide = torch.float64 in (eta.dtype, self.shift.dtype)

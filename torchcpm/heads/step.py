@@ -5,8 +5,11 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from torchcpm.backend import is_traced
 from torchcpm.distributions import OutcomeDistribution, StepDistribution
+from torchcpm.distributions.many_levels import ManyLevelDistribution
 from torchcpm.distributions.tilted import TiltedDistribution
+from torchcpm.elementary import is_exported
 from torchcpm.heads.base import Head, choose_compute_dtype
 from torchcpm.heads.marginal import read_outcomes
 from torchcpm.likelihood import Cutpoints, pick
@@ -15,6 +18,7 @@ from torchcpm.outcomes import TIE_TOLERANCE, as_bounds
 from torchcpm.outcomes.binning import quantile_bins
 
 _MOST_FULL_LEVELS = 256
+_MANY_LEVELS = 30_000
 # A tilt's gain, against the shift's 1. Saved heads depend on it, so it can never change.
 _DAMPING = 0.7
 
@@ -119,8 +123,15 @@ class CPMHead(Head):
     def _distribution(
         self, eta: Tensor, log_scale: Tensor | None, shape: Tensor | None, dtype: torch.dtype
     ) -> StepDistribution:
-        cutpoints = self._cutpoints(shape)
-        dist = StepDistribution(self.link, self._levels(), cutpoints, eta, log_scale, dtype)
+        link, levels = self.link, self._levels()
+        # Float32 needs its own order of summing, and a compiler cannot branch on a batch's size.
+        plain = shape is None and self.compute_dtype == torch.float64 and not is_traced()
+        dist: StepDistribution
+        if plain and not is_exported() and len(levels) > _MANY_LEVELS:
+            middle, gaps = self._middle_and_gaps()
+            dist = ManyLevelDistribution(link, levels, middle, gaps, eta, log_scale, dtype)
+        else:
+            dist = StepDistribution(link, levels, self._cutpoints(shape), eta, log_scale, dtype)
         dist.exhaustive = self.labels is not None and not self._settings["binned"]
         dist.huge = self.level_values.dtype == torch.int64
         return dist
