@@ -159,7 +159,7 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 
 
 def test_the_schema_names_every_field_and_keeps_its_saved_names():
-    unsaved = {"pooled", "band", "smooth_band", "match_float32"}
+    unsaved = {"eliminated", "pooled", "band", "smooth_band", "match_float32"}
     for record in storage.SCHEMA.values():
         arguments = set(inspect.signature(record.kind).parameters) - unsaved
         assert arguments - {record.given} == set(record.attributes.values()), record.kind

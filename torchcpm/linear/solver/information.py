@@ -25,13 +25,24 @@ from torchcpm.linear.solver.derivatives import Extras, by_block
 from torchcpm.linear.solver.problem import Point, Problem
 
 
+class Eliminated(NamedTuple):
+    """The factored T, and the rows that its ``finish_`` makes into B inv(T)."""
+
+    system: CutpointSystem
+    rows: Tensor
+
+
 class Step(NamedTuple):
-    """A Newton step. ``decrement`` is twice the gain that it predicts."""
+    """A Newton step. ``decrement`` is twice the gain that it predicts.
+
+    ``eliminated`` lies in the evaluator's buffers, so it holds only until the next evaluation.
+    """
 
     gamma: Tensor
     cutpoints: Tensor
     decrement: float
     schur: Tensor
+    eliminated: Eliminated | None = None
 
 
 @dataclass
@@ -104,7 +115,8 @@ class Information:
         decrement = float(score @ gamma + with_score[-1])
         if failed or not 0 <= decrement < torch.inf:
             raise NotPositiveDefiniteError
-        return Step(gamma, system.finish_(pad(gamma, (0, 1), value=1) @ rows), decrement, schur)
+        cutpoints = system.finish_(pad(gamma, (0, 1), value=1) @ rows)
+        return Step(gamma, cutpoints, decrement, schur, Eliminated(system, rows[:-1]))
 
 
 class Evaluator:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 from torchcpm.likelihood import Cutpoints
 from torchcpm.linear.solver import policy
 from torchcpm.linear.solver.cutpoint_system import EXACT, NotPositiveDefiniteError
-from torchcpm.linear.solver.information import Evaluator, Information, Step
+from torchcpm.linear.solver.information import Eliminated, Evaluator, Information, Step
 from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
 
@@ -19,6 +19,8 @@ Report = Callable[[float], None]
 
 _SEPARATION_CHECK_EVERY = 15
 _CAUTIOUS_ATTEMPTS = 40
+# A smaller fit builds its information again within a few milliseconds, and holds less meanwhile.
+_MANY_ROWS = 20_000
 
 
 class Solution(NamedTuple):
@@ -30,6 +32,7 @@ class Solution(NamedTuple):
         kept: Marks the cells with mass, to which ``point`` refers; None for all.
         nodes, settled: With random effects, the quadrature's nodes, and whether they sufficed.
         cross: With random effects, the covariance of gamma with the cutpoints.
+        eliminated: The rest of the last step's information, if building it again would be slow.
     """
 
     point: Point
@@ -41,6 +44,7 @@ class Solution(NamedTuple):
     nodes: int = 0
     settled: bool = True
     cross: Tensor | None = None
+    eliminated: Eliminated | None = None
 
     @property
     def converged(self) -> bool:
@@ -137,7 +141,8 @@ def iterate(
         if resting and advance.exact and escape is None:
             loglik = information.objective + step.decrement / 2
             loglik += float(objective.problem.penalty_at(advance.point.gamma))
-            return Solution(advance.point, loglik, iteration, step.schur)
+            kept = step.eliminated if len(objective.problem) >= _MANY_ROWS else None
+            return Solution(advance.point, loglik, iteration, step.schur, eliminated=kept)
         if advance.information is None or escape is not None:
             break
         point, information = advance.point, advance.information

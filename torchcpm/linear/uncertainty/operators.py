@@ -38,6 +38,9 @@ class FactoredInformation(NamedTuple):
 
     @classmethod
     def at(cls, maximum: Maximum) -> "FactoredInformation":
+        if (kept := maximum.solution.eliminated) is not None:
+            drift = kept.system.finish_(kept.rows.clone())
+            return cls(kept.system, drift, maximum.inverse_schur)
         system, _, rows = Evaluator(maximum.problem)(maximum.solution.point).eliminate()
         return cls(system, system.finish_(rows[:-1]), maximum.inverse_schur)
 
