@@ -8,9 +8,11 @@ from torch import Tensor
 from torch.utils.checkpoint import checkpoint
 
 from torchcpm.backend import bounded_blocks, is_traced
-from torchcpm.distributions.panels import NODES, node_weights, unit_nodes
+from torchcpm.distributions.panels import NODES, Panels, node_weights, panels_by_rate, unit_nodes
 
-_DIRECT_ENTRIES = 2**22
+DIRECT_ENTRIES = 2**22
+# From some rows' standardised points (rows, m), and the columns wanted of each, to those columns.
+Table = Callable[[Tensor, Tensor | None], Tensor]
 
 
 def recomputed(function: Callable[..., Tensor], *arguments: Tensor | None) -> Tensor:
@@ -58,7 +60,7 @@ def map_smooth(
 
     if is_traced():
         return direct(eta, columns)
-    if len(eta) * width <= _DIRECT_ENTRIES or width <= NODES or not eta.isfinite().all():
+    if len(eta) * width <= DIRECT_ENTRIES or width <= NODES or not eta.isfinite().all():
         return map_rows(direct, memory or width, eta, columns)
     floors, order = ((eta.detach() / panel).floor() * panel).sort()
     starts, counts = floors.unique_consecutive(return_counts=True)
@@ -78,3 +80,39 @@ def map_smooth(
         else:
             parts.append(recomputed(interpolated, *arguments, start))
     return torch.cat(parts)[order.argsort()]
+
+
+def map_scaled(
+    table: Callable[[Tensor], Tensor],
+    from_nodes: Callable[[Panels], Table],
+    points: Tensor,
+    eta: Tensor,
+    rate: Tensor,
+    columns: Tensor | None,
+    panel: float,
+) -> Tensor:
+    """As :func:`map_smooth`, for a table of ``(points - eta) * rate`` that sums over the points.
+
+    ``from_nodes`` gives the same table from the few nodes that stand in for them.
+    """
+
+    def direct(z: Tensor, columns: Tensor | None) -> Tensor:
+        return table(z) if columns is None else table(z).gather(1, columns)
+
+    def mapped(function: Table, at: Tensor, rows: Tensor | slice) -> Tensor:
+        def block(eta: Tensor, rate: Tensor, columns: Tensor | None) -> Tensor:
+            return function((at - eta[:, None]) * rate[:, None], columns)
+
+        own = None if columns is None else columns[rows]
+        return map_rows(block, len(at), eta[rows], rate[rows], own)
+
+    if is_traced() or len(eta) * len(points) <= DIRECT_ENTRIES or not points.isfinite().all():
+        return mapped(direct, points, slice(None))
+    groups = list(panels_by_rate(points, rate, panel))
+    parts = [
+        mapped(direct, points, rows)
+        if panels is None
+        else mapped(from_nodes(panels), panels.nodes, rows)
+        for rows, panels in groups
+    ]
+    return torch.cat(parts)[torch.cat([rows for rows, _ in groups]).argsort()]

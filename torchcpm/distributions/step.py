@@ -7,9 +7,11 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from torchcpm.backend import is_traced
 from torchcpm.distributions.base import nan_where_invalid
-from torchcpm.distributions.blocks import map_rows, map_smooth
+from torchcpm.distributions.blocks import DIRECT_ENTRIES, Table, map_scaled, map_smooth
 from torchcpm.distributions.latent import LatentDistribution, capped_log_cell, rescaled
+from torchcpm.distributions.panels import Panels, panel_width
 from torchcpm.distributions.search import first_index
 from torchcpm.elementary import count_below
 from torchcpm.inputs.precision import aligned
@@ -137,8 +139,21 @@ class StepDistribution(LatentDistribution):
 
     def _moment(self, power: int, about: Tensor | None = None) -> Tensor:
         values = self._breakpoints()
-        if about is not None:
+        if about is None:
+            return self._mean_of(values)
+        if power != 2 or is_traced() or self.compute_dtype != torch.float64 or not self._is_large:
             return super()._moment(power, about)
+        # Moments about one level serve every row, so they can be interpolated.
+        centre = values[(len(values) - 1) // 2]
+        first, second = (self._mean_of((values - centre) ** each) for each in (1, 2))
+        return (second - first.square()).clamp(min=0) + (first + centre - about).square()
+
+    @property
+    def _is_large(self) -> bool:
+        return self.batch_shape.numel() * len(self.levels) > DIRECT_ENTRIES
+
+    def _mean_of(self, values: Tensor) -> Tensor:
+        """Of a score (K,) for each level."""
         # Summing outwards from a central level keeps a far tail from cancelling the rest.
         centre, steps = (len(values) - 1) // 2, values.diff()
 
@@ -146,7 +161,12 @@ class StepDistribution(LatentDistribution):
             above = self.link.sf(z[:, centre:]) @ steps[centre:]
             return (above - self.link.cdf(z[:, :centre]) @ steps[:centre])[:, None]
 
-        return values[centre] + self._by_row(mean, self.batch_shape, None)[..., 0]
+        def from_nodes(panels: Panels) -> Table:
+            is_above = torch.arange(len(steps), device=self.device) >= centre
+            above, below = panels.gather(steps * is_above), panels.gather(steps * ~is_above)
+            return lambda z, _: (self.link.sf(z) @ above - self.link.cdf(z) @ below)[:, None]
+
+        return values[centre] + self._by_row(mean, from_nodes, self.batch_shape, None)[..., 0]
 
     def _crps(self, y: Tensor) -> Tensor:
         values = self._breakpoints()
@@ -157,28 +177,43 @@ class StepDistribution(LatentDistribution):
             above = (self.link.sf(z).square() * steps).flip(1).cumsum(1).flip(1)
             return pad(below, (1, 0)) + pad(above, (0, 1))
 
+        def from_nodes(panels: Panels) -> Table:
+            whole, before = panels.gather(steps), panels.gather_before(steps)
+
+            def table(z: Tensor, levels: Any) -> Tensor:
+                below, above = self.link.cdf(z).square(), self.link.sf(z).square()
+                parts = [(before(each) * (below - above)).sum(1) for each in levels.T]
+                return torch.stack(parts, 1) + (above @ whole)[:, None]
+
+            return table
+
         # The score is linear in y between levels, and has slope one outside them.
         inside = y.clamp(values[0], values[-1])
         cell = count_below(values[1:-1], inside)
         shape = torch.broadcast_shapes(y.shape, self.batch_shape)
-        scores = self._by_row(at_levels, shape, torch.stack([cell, cell + 1], -1))
+        scores = self._by_row(at_levels, from_nodes, shape, torch.stack([cell, cell + 1], -1))
         share = (inside - pick(values, cell)) / pick(steps, cell).clamp(
             min=torch.finfo(y.dtype).tiny
         )
         return scores[..., 0] + share * scores.diff()[..., 0] + (y - inside).abs()
 
     def _by_row(
-        self, table: Callable[[Tensor], Tensor], shape: torch.Size, columns: Tensor | None
+        self,
+        table: Callable[[Tensor], Tensor],
+        from_nodes: Callable[[Panels], Table],
+        shape: torch.Size,
+        columns: Tensor | None,
     ) -> Tensor:
         """Apply a table of the standardised cutpoints (rows, K - 1) to every row of ``shape``."""
         alpha, eta = self.cutpoints.values, self.eta.expand(shape).reshape(-1)
+        inputs = alpha, eta, self.log_scale
+        trains = any(each is not None and each.requires_grad for each in inputs)
+        if torch.is_grad_enabled() and not trains and not is_traced():
+            # Blocks would be checkpointed, and the first of those imports torch's compiler.
+            with torch.no_grad():
+                return self._by_row(table, from_nodes, shape, columns)
         if columns is not None:
             columns = columns.expand(*shape, 2).reshape(-1, 2)
-
-        def scaled(eta: Tensor, log_scale: Tensor, columns: Tensor | None) -> Tensor:
-            result = table((alpha - eta[:, None]) * torch.exp(-log_scale[:, None]))
-            return result if columns is None else result.gather(1, columns)
-
         if alpha.ndim > 1:
             log_scale = None if self.log_scale is None else self.log_scale[..., None]
             z = rescaled(alpha - self.eta[..., None], log_scale)
@@ -187,7 +222,8 @@ class StepDistribution(LatentDistribution):
         elif self.log_scale is None:
             flat = map_smooth(lambda at: table(alpha - at[:, None]), len(alpha), eta, columns)
         else:
-            flat = map_rows(
-                scaled, len(alpha), eta, self.log_scale.expand(shape).flatten(), columns
-            )
+            rate = torch.exp(-self.log_scale).expand(shape).flatten()
+            # A squared tail area changes faster than the area.
+            width = panel_width(self.link) / 1.5
+            flat = map_scaled(table, from_nodes, alpha, eta, rate, columns, width)
         return flat.reshape(*shape, flat.shape[-1])

@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import spans
 from torchcpm.distributions.blocks import map_smooth
-from torchcpm.distributions.panels import panel_width
+from torchcpm.distributions.panels import panel_width, panels_by_rate
 from torchcpm.inputs.messages import warn
 from torchcpm.inputs.precision import common_dtype
 from torchcpm.linear import intervals, refusals
@@ -23,6 +23,7 @@ from torchcpm.linear.gradient import added
 from torchcpm.linear.index import Effects, Index
 from torchcpm.linear.inference.estimates import Columns, Estimate, long_table, wald_limits
 from torchcpm.linear.inference.new_rows import NewRows, answer_by_stratum
+from torchcpm.linear.inference.predictions.interpolated import InterpolatedMeans
 from torchcpm.linear.inference.predictions.probabilities import BinWarning
 from torchcpm.linear.uncertainty.operators import Covariance
 from torchcpm.links import Logit
@@ -31,6 +32,8 @@ from torchcpm.outcomes import as_bounds, beyond_bounds
 # Several rows share each pass over the covariance, whose reading is most of the cost.
 _ROWS_A_PASS = 4
 _BLOCK = 2**13
+# Each node costs a solve. Panels this much wider still give the steepest row ten digits.
+_WIDER = 1.5
 
 
 class Scores(NamedTuple):
@@ -60,8 +63,13 @@ class Scores(NamedTuple):
         """The least and the greatest mean that the bins allow."""
         if self.extremes is None:
             return mean, mean
-        shares = self._log_masses(index)[1].softmax(1).clamp(min=1e-300)
-        return shares @ self.extremes[0], shares @ self.extremes[1]
+        extremes = torch.stack(self.extremes, 1)
+
+        def table(rows: Index) -> Tensor:
+            return self._log_masses(rows)[1].softmax(1).clamp(min=1e-300) @ extremes
+
+        least, greatest = _in_blocks(table, index, index.blocks(len(extremes), 0)).T
+        return least, greatest
 
     def estimate(self, index: Index, cutpoints: int) -> Estimate:
         mean, slopes = self.mean(index)
@@ -189,6 +197,8 @@ def mean_table(model: Model, kind: Kind, rows: NewRows, level: float | None) -> 
     return long_table(rows.labels, {}, answer_by_stratum(model, rows, answer))
 
 
+# With gradients on, blocks are checkpointed, and the first of those imports torch's compiler.
+@torch.no_grad()
 def _by_row(
     model: Model, scores: Scores, index: Index, covariance: Covariance | None
 ) -> tuple[Tensor, Tensor]:
@@ -217,13 +227,44 @@ def _by_row(
         )
         jacobian = shift.jacobian
     else:
-        found = torch.cat([table(index.take(block)) for block in index.blocks(width)])
+        found = _unlike_rows_table(scores, covariance, index, width)
         jacobian = shift.jacobian[:, :0]
     if covariance is None:
         return found[:, 0], found[:, 0]
     mean, own, by_shift = found[:, :3].T
     cross, by_gamma = found[:, 3:].tensor_split([len(covariance.gamma)], 1)
     return mean, covariance.combined(own, cross, added(by_gamma, by_shift[:, None] * jacobian))
+
+
+def _unlike_rows_table(
+    scores: Scores, covariance: Covariance | None, index: Index, width: int
+) -> Tensor:
+    """:func:`_table` for rows that differ in scale, shape or the variance of random effects."""
+    table = partial(_table, scores, covariance)
+    if not index.shares_cutpoints or not len(index):
+        return _in_blocks(table, index, index.blocks(width))
+    found = torch.full_like(table(index.take(slice(1))), torch.nan).repeat(len(index), 1)
+    points = index.alpha[scores.start : scores.start + len(scores.values) - 1]
+    rate = index.effects.rate.expand(len(index))
+    for rows, panels in panels_by_rate(points, rate, _WIDER * panel_width(index.link)):
+        if panels is not None:
+            means, own = InterpolatedMeans(index, *scores[:2], panels, covariance), index.take(rows)
+            found[rows] = _in_blocks(means.table, own, means.blocks(own))
+    if len(rest := found[:, 0].isnan().nonzero()[:, 0]):
+        own = index.take(rest)
+        found[rest] = _in_blocks(table, own, own.blocks(width))
+    return found
+
+
+def _in_blocks(table: Callable[[Index], Tensor], index: Index, blocks: list[slice]) -> Tensor:
+    found = None
+    for block in blocks:
+        part = table(index.take(block))
+        # One buffer: small results kept between large temporaries would fragment the heap.
+        found = part.new_empty(len(index), part.shape[1]) if found is None else found
+        found[block] = part
+    assert found is not None
+    return found
 
 
 def _table(scores: Scores, covariance: Covariance | None, index: Index) -> Tensor:
