@@ -34,7 +34,7 @@ def check(many, each):
 
 @pytest.fixture
 def never_alone(monkeypatch):
-    monkeypatch.delattr(fitting._Fitter, "alone")
+    monkeypatch.delattr(fitting.Fitter, "alone")
 
 
 @pytest.mark.parametrize("link", LINKS)

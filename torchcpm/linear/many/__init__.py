@@ -1,6 +1,6 @@
-"""One design, fitted to many outcomes."""
+"""Many fits at once: to many outcomes, many designs or many candidate predictors."""
 
-from torchcpm.linear.many.fitting import fit_many
+from torchcpm.linear.many.api import fit_many
 from torchcpm.linear.many.result import ManyFits
 
 __all__ = ["ManyFits", "fit_many"]

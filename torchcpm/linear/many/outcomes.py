@@ -20,17 +20,20 @@ from torchcpm.outcomes.censored import require_exact_as_floats, require_full_pre
 class Outcomes(NamedTuple):
     """The two ends (n, m) of each value, NaN where missing; one tensor if none is censored.
 
-    ``dtypes`` are those of a table's columns.
+    ``dtypes`` are those of a table's columns. ``only_name`` is that of an outcome that all share.
     """
 
     names: list[Any]
     low: Tensor
     high: Tensor
     dtypes: list[Any] | None = None
+    only_name: Any = None
 
     @classmethod
-    def read(cls, Y: Any) -> "Outcomes":
+    def read(cls, Y: Any, allow_vector: bool = False) -> "Outcomes":
         names = dtypes = None
+        if allow_vector and isinstance(Y, pd.Series | pd.Categorical):
+            Y = pd.Series(Y).to_frame(getattr(Y, "name", None) or "y")
         if cols.is_table(Y):
             table = cols.as_frame(Y, "Y")
             cols.require_columns(table, table.columns, "Y")
@@ -38,6 +41,8 @@ class Outcomes(NamedTuple):
             dtypes = list(table.dtypes)
         else:
             low, high = ends(Y if isinstance(Y, Censored) else as_tensor(Y, "Y").detach())
+            if allow_vector and low.ndim == 1:
+                low, high = low[:, None], high[:, None]
         if low.ndim != 2 or not low.shape[1]:
             raise ValueError(
                 f"Y has shape {tuple(low.shape)}. Pass (n, m), a column for each outcome."
@@ -45,6 +50,16 @@ class Outcomes(NamedTuple):
         require_full_precision(low, "Y")
         require_exact_as_floats(low, "Y")
         return cls(names or [f"y{i + 1}" for i in range(low.shape[1])], low, high, dtypes)
+
+    def repeated(self, count: int) -> "Outcomes":
+        """One outcome as that of so many fits, without a copy. Each gets a name of its own."""
+        return Outcomes(
+            names=[f"y{i + 1}" for i in range(count)],
+            low=self.low.expand(-1, count),
+            high=self.high.expand(-1, count),
+            dtypes=self.dtypes and self.dtypes * count,
+            only_name=self.names[0],
+        )
 
     def bounds(self, bounds: Any) -> Tensor:
         """(2, m), infinite for an open side, and as precise as the outcomes are."""
@@ -69,17 +84,21 @@ class Outcomes(NamedTuple):
         bounds = torch.from_numpy(as_written(bounds.flatten().numpy())).view_as(bounds)
         probe = self.low[:16].double().nan_to_num(0)
         suspects = (probe.float() == probe).all(0).cpu() & bounds.isfinite().any(0)
-        for i in suspects.nonzero()[:, 0].tolist():
-            float32[i] = float32[i] or was_float32(self.low[:, i])
+        if self.only_name is not None:
+            float32 = [float32[0] or was_float32(self.low[:, 0])] * len(float32)
+        else:
+            for i in suspects.nonzero()[:, 0].tolist():
+                float32[i] = float32[i] or was_float32(self.low[:, i])
         return bounds.float().double().where(torch.tensor(float32, device="cpu"), bounds)
 
     def _limits(self, limits: Any, open_value: float) -> Tensor:
         named = isinstance(limits, pd.Series) and not isinstance(limits.index, pd.RangeIndex)
         if named or isinstance(limits, Mapping):
-            given, columns = dict(limits), set(self.names)
+            names = self.names if self.only_name is None else [self.only_name] * len(self.names)
+            given, columns = dict(limits), set(names)
             if unknown := [name for name in given if name not in columns]:
                 raise ValueError(f"bounds: {listed(unknown)} is not a column of Y. Correct it.")
-            limits = [given.get(name) for name in self.names]
+            limits = [given.get(name) for name in names]
         values = as_tensor(as_cells(np.nan if limits is None else limits), "bounds").double()
         if values.ndim and values.shape != (len(self.names),):
             raise ValueError(
