@@ -32,6 +32,8 @@ from torchcpm.outcomes import as_bounds, beyond_bounds
 # Several rows share each pass over the covariance, whose reading is most of the cost.
 _ROWS_A_PASS = 4
 _BLOCK = 2**13
+# An index that is averaged over random effects costs about this many plain ones.
+_AVERAGING = 50
 # Each node costs a solve. Panels this much wider still give the steepest row ten digits.
 _WIDER = 1.5
 
@@ -220,7 +222,7 @@ def _by_row(
         )
         found = map_smooth(
             partial(_streamed_table, scores, covariance, index) if streams else at_shifts,
-            width,
+            width if index.is_shift_and_scale else width * _AVERAGING,
             shift.value,
             panel=panel_width(model.link) / float(index.effects.rate[0]),
             memory=_BLOCK if streams else width // _ROWS_A_PASS + 1,
