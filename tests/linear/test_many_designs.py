@@ -87,6 +87,21 @@ def test_a_bad_design_is_named_and_spoils_no_other():
         close(many.beta[i], single(designs[i], Y[:, 0]).beta)
 
 
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.parametrize("cutpoints", [[0.5], [-1, 0, 2]])
+def test_tiny_trials_fail_just_where_their_single_fits_do(cutpoints):
+    random = np.random.default_rng(0)
+    arms = random.integers(2, size=(25, 10, 1))
+    outcomes = np.digitize(2 * arms[..., 0] + random.logistic(size=(25, 10)), cutpoints).T
+    many = torchcpm.fit_many(arms, outcomes)
+    assert {"ok", "separated"} <= set(many.status)
+    for i, status in enumerate(many.status):
+        if status.startswith("constant"):
+            assert np.ptp(arms[i]) == 0 or np.ptp(outcomes[:, i]) == 0
+        else:
+            close(many.se[i], torchcpm.fit(arms[i], outcomes[:, i]).se, 1e-6)
+
+
 def test_a_scan_adjusts_each_candidate_for_the_shared_covariates():
     genotypes = RANDOM.integers(3, size=(N, 4), dtype=np.int8)
     many = torchcpm.fit_many(X[0], Y[:, 0], candidates=genotypes)
@@ -127,6 +142,7 @@ def test_a_scan_of_a_tables_columns(terms):
         ({"X": X[0], "candidates": Y[:, 0]}, "a column for each"),
         ({"X": X[0], "candidates": {"g": ["a"] * N}}, "'g' is not numeric"),
         ({"X": {"candidate": ROWS}, "candidates": Y}, "Rename it"),
+        ({"X": X[:0]}, "a design for each of m fits"),
         ({"X": X[..., :0]}, "X has no columns"),
         ({"survey": Survey(), "weights": ROWS}, "part of a survey's design"),
     ],

@@ -29,6 +29,11 @@ class OwnColumns(NamedTuple):
     @classmethod
     def of_designs(cls, X: Any) -> "OwnColumns":
         values = _as_array(X, "X")
+        if values.ndim != 3 or not len(values):
+            raise ValueError(
+                f"X has shape {tuple(values.shape)}. Pass (n, p); or (m, n, p), a design for each "
+                "of m fits."
+            )
         return cls(values, [f"x{i + 1}" for i in range(values.shape[2])])
 
     @classmethod

@@ -53,7 +53,7 @@ def from_matrices(
     X, Y, candidates = as_pandas(X), as_pandas(Y), as_pandas(candidates)
     index = cols.shared_index(X=X, Y=Y, candidates=candidates, **given)
     own = None if candidates is None else OwnColumns.of_candidates(candidates)
-    if not cols.is_table(X) and _dimensions(X) == 3:
+    if not cols.is_table(X) and _dimensions(X) > 2:
         if own is not None:
             raise ValueError(
                 "candidates does not work with a design for each fit. Pass X as (n, p), or put "
