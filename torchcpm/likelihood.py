@@ -92,17 +92,26 @@ class OpenRows(NamedTuple):
     both: Tensor
 
 
+def has_closed_form(link: Link, device: torch.device) -> bool:
+    return type(link) is Logit and uses_shortcuts(device)
+
+
 def row_derivatives(
-    link: Link, low: Tensor, high: Tensor, gap: Tensor, open_rows: OpenRows
+    link: Link, low: Tensor, high: Tensor, gap: Tensor, open_rows: OpenRows, infinite: bool = False
 ) -> RowDerivatives:
-    """An open end may hold any finite number."""
+    """An open end may hold any finite number.
+
+    If the link :func:`has_closed_form`, it is quicker for open ends and their gaps to be
+    ``infinite`` already.
+    """
     no_low, no_high, neither = open_rows
-    closed = type(link) is Logit and uses_shortcuts(low.device)
-    if closed and (found := _logistic_derivatives(low, high, gap, open_rows)):
-        return found
+    if infinite or has_closed_form(link, low.device):
+        ends = (low, high, gap) if infinite else _opened(low, high, gap, open_rows)
+        if found := _logistic_derivatives(*ends):
+            return found
     log_prob = link.log_between(low, high, gap)
-    log_prob[no_low] = link.log_cdf(high[no_low])
-    log_prob[no_high] = link.log_sf(low[no_high])
+    log_prob.scatter_(0, no_low, link.log_cdf(high.gather(0, no_low)))
+    log_prob.scatter_(0, no_high, link.log_sf(low.gather(0, no_high)))
     log_prob.index_fill_(0, neither, 0)
     push_low = (link.log_pdf(low) - log_prob).exp_().index_fill_(0, no_low, 0)
     push_high = (link.log_pdf(high) - log_prob).exp_().index_fill_(0, no_high, 0)
@@ -115,23 +124,25 @@ def row_derivatives(
     )
 
 
-def _logistic_derivatives(
+def _opened(
     low: Tensor, high: Tensor, gap: Tensor, open_rows: OpenRows
-) -> RowDerivatives | None:
-    """In closed form, with one logarithm; None where a probability would underflow."""
+) -> tuple[Tensor, Tensor, Tensor]:
     no_low, no_high, _ = open_rows
-    under, not_under = (
-        low.sigmoid().index_fill_(0, no_low, 0),
-        low.neg().sigmoid_().index_fill_(0, no_low, 1),
+    return (
+        low.index_fill(0, no_low, -math.inf),
+        high.index_fill(0, no_high, math.inf),
+        gap.index_fill(0, no_low, math.inf).index_fill_(0, no_high, math.inf),
     )
-    over, not_over = (
-        high.neg().sigmoid_().index_fill_(0, no_high, 0),
-        high.sigmoid().index_fill_(0, no_high, 1),
-    )
-    odds = gap.expm1().reciprocal_().index_fill_(0, no_low, 0).index_fill_(0, no_high, 0)
-    more = odds + 1
+
+
+def _logistic_derivatives(low: Tensor, high: Tensor, gap: Tensor) -> RowDerivatives | None:
+    """In closed form, with one logarithm; None where a probability would underflow."""
+    under, not_under = low.sigmoid(), low.neg().sigmoid_()
+    over, not_over = high.neg().sigmoid_(), high.sigmoid()
+    odds = gap.expm1().reciprocal_()
+    more = odds + odds.new_ones(())
     mass = (not_under * not_over).div_(more)
-    if not mass.min() > 1e-300:
+    if not float(mass.min()) > 1e-300:
         return None
     return RowDerivatives(
         mass.log_(),

@@ -1,5 +1,6 @@
 """Turn whatever holds numbers (lists, NumPy, pandas, Arrow, tensors) into checked tensors."""
 
+import math
 import warnings
 from typing import Any
 
@@ -26,7 +27,7 @@ def as_tensor(values: Any, name: str, widest: torch.dtype = torch.float64) -> Te
         raise ValueError(f"{name} holds complex numbers. Pass real ones.")
     if values.layout != torch.strided:
         raise ValueError(f"{name} is sparse. Convert it with .to_dense().")
-    if values.dtype == torch.float64:
+    if values.dtype == torch.float64 != widest:
         return values.to(widest)
     return values if values.is_floating_point() else values.long()
 
@@ -115,7 +116,7 @@ def require_length(length: int, name: str, rows: int) -> None:
 
 def require_finite(values: Tensor, name: str, remedy: str = "Drop or correct those rows.") -> None:
     # A finite sum proves it in one cheap pass.
-    if values.is_floating_point() and not values.sum().isfinite():
+    if values.is_floating_point() and not math.isfinite(values.detach().sum()):
         count = int((~values.isfinite()).sum())
         if count:
             raise ValueError(

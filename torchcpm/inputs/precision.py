@@ -51,6 +51,9 @@ def was_float32(values: Tensor) -> bool:
     if values.dtype != torch.float64:
         return False
     flat = values.detach().flatten()
+    # The first value alone settles most cases.
+    if flat.numel() and abs(first := float(flat[0])) < 1e38 and first != float(np.float32(first)):
+        return False
     for part in (flat[:_PROBE], flat):
         if not bool(((part.float() == part) | part.isnan()).all()):
             return False

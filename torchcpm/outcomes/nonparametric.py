@@ -40,10 +40,10 @@ def marginal_masses(first: Tensor, last: Tensor, weights: Tensor | None, cells: 
     Exact for plain values, and for censoring on one side. Otherwise it is near the maximum.
     """
     if weights is None:
-        weights = first.new_ones((), dtype=torch.float64).expand(len(first))
-    exact = first == last
-    if exact.all():
+        weights = torch.ones_like(first, dtype=torch.float64)
+    if first is last or first.equal(last):
         return totals(first, weights, cells).div_(weights.sum())
+    exact = first == last
     each_has_one = bool(totals(first, weights * exact, cells).all())
     if each_has_one and (exact | (last == cells - 1)).all():
         hazard = hazards(first, exact, torch.zeros_like(first), weights, cells)

@@ -12,6 +12,7 @@ from torchcpm.inputs.messages import counted
 from torchcpm.outcomes.censored import Censored
 from torchcpm.outcomes.checks import Bounds, Outcome, beyond_bounds, censor_at, nudged
 from torchcpm.outcomes.levels import Levels
+from torchcpm.outcomes.sorting import stable_order
 
 
 @dataclass(frozen=True)
@@ -57,8 +58,8 @@ def distinct(ascending: Tensor, tolerance: float) -> tuple[Tensor, Tensor]:
 
 
 def _tabulate_exact(y: Tensor, bounds: Bounds, tolerance: float) -> Tabulation:
-    order = argsort(y)
-    y = y[order]
+    order = stable_order(y)
+    y = y.index_select(0, order)
     lower = upper = censoring = None
     if bounds != (None, None):
         under, over = beyond_bounds(y, bounds, tolerance)

@@ -79,7 +79,7 @@ def assemble(
     """A row of weight 0 is left out, so it may hold anything."""
     outcome = as_outcome_rows(y, name).to(device)
     n, weights, used = len(outcome), None, None
-    index = pd.RangeIndex(n) if index is None else index
+    index = pd.RangeIndex.from_range(range(n)) if index is None else index
     if "weights" in given:
         weights = as_weights(given["weights"], n, device)
         used = None if weights.all() else weights > 0
@@ -123,7 +123,9 @@ def assemble(
         column = str(getattr(given["groups"], "name", None) or "groups")
         groups = pd.Categorical.from_codes(codes.cpu().numpy(), as_list(names))
         rows = replace(rows, groups=pd.Series(groups, name=column))
-    return replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
+    if LIMITS[0] in given or LIMITS[1] in given:
+        rows = replace(rows, limits=(limit(LIMITS[0]), limit(LIMITS[1])))
+    return rows
 
 
 def as_integers(column: pd.Series) -> np.ndarray:

@@ -1,7 +1,9 @@
 """Centre and whiten the predictors, and refuse those that no fit could tell apart."""
 
+import math
 import os
 from collections.abc import Sequence
+from functools import cache
 from typing import NamedTuple
 
 import torch
@@ -54,20 +56,14 @@ class Moments(NamedTuple):
         cls, X: Tensor, weights: Tensor | None, offset: Tensor | None, rough: Tensor
     ) -> "Moments":
         rows, columns = X.shape
-        weight = rough.new_ones(()).expand(rows) if weights is None else weights
+        weight = rough.new_ones(rows) if weights is None else weights.contiguous()
         gram, sums = rough.new_zeros(columns, columns), rough.new_zeros(columns)
         for block in row_blocks(rows, columns, X.device):
-            part = X[block] - rough
-            gram += inner_products(
-                part.T, (part if weights is None else part * weights[block, None]).T
-            )
-            sums.addmv_(part.T, weight[block].contiguous())
-        return cls(
-            weight.sum(),
-            sums,
-            gram,
-            rough.new_zeros(()) if offset is None else offset @ weight.contiguous(),
-        )
+            part, own = (X[block] - rough).T, weight[block]
+            gram += inner_products(part, part if weights is None else part * own)
+            sums.addmv_(part, own)
+        total_offset = rough.new_zeros(()) if offset is None else offset @ weight
+        return cls(weight.sum(), sums, gram, total_offset)
 
 
 def require_room(rows: int, columns: int, device: torch.device, name: str, remedy: str) -> None:
@@ -92,30 +88,31 @@ def find_scaling(
 ) -> Scaling:
     rough = rough_centre(X)
     moments = Moments.of(X, weights, offset, rough)
-    if not moments.gram.isfinite().all():
+    if not math.isfinite(moments.gram.sum()):
         require_finite_columns(X, names, name)
     return scaling_from(moments, rough, names, len(X), penalised, name)
 
 
 def rough_centre(X: Tensor) -> Tensor:
     """A median is one of the column's values, so a constant column becomes exactly zero."""
-    some = X[:: max(1, len(X) // 64)].sort(0).values
+    some = X[:: max(1, len(X) // 8)].sort(0).values
     return some[len(some) // 2].double()
 
 
 def scaling_from(
     moments: Moments, rough: Tensor, names: list[str], rows: int, penalised: bool, name: str
 ) -> Scaling:
-    mean, columns = moments.sums / moments.weight, len(rough)
+    mean = moments.sums / moments.weight
     covariance = moments.gram / moments.weight - mean[:, None] * mean
     spread = covariance.diagonal().sqrt()
-    if not (spread.isfinite() & (spread > 1e-15 * rough.abs())).all():
+    sizes = zip(spread.tolist(), rough.tolist(), strict=True)
+    if not all(1e-15 * abs(size) < own < math.inf for own, size in sizes):
         _refuse_columns(spread, rough, names, name)
     correlation = covariance / spread / spread[:, None]
-    eye = torch.eye(columns, dtype=torch.float64, device=rough.device)
+    eye = torch.eye(rough.shape[0], dtype=torch.float64, device=rough.device)
     if penalised:
         correlation = correlation + 1e-6 * eye
-    elif torch.linalg.cholesky_ex(correlation - _COLLINEAR * eye).info:
+    elif torch.linalg.cholesky_ex(correlation.sub(eye, alpha=_COLLINEAR)).info:
         _refuse_collinear(correlation, names, rows, name)
     root = torch.linalg.cholesky_ex(correlation).L
     whiten = torch.linalg.solve_triangular(root, eye / spread, upper=False)
@@ -168,6 +165,7 @@ def _refuse_collinear(correlation: Tensor, names: list[str], rows: int, name: st
     )
 
 
+@cache
 def _total_memory(device: torch.device) -> int | None:
     if device.type == "cuda":
         return int(torch.cuda.get_device_properties(device).total_memory)

@@ -104,8 +104,9 @@ def with_settled_cells(
 
 
 def _strata(found: Stratified, windows: Windows | None, rows: Rows) -> tuple[Stratum, ...]:
-    starts = firsts = found.edges[:-1].tolist()
-    stops = found.edges[1:].tolist()
+    edges = found.edges.tolist()
+    starts = firsts = edges[:-1]
+    stops = edges[1:]
     untils = [math.inf] * len(firsts)
     if windows is not None:
         firsts, stops = (windows.edges[windows.main + side].tolist() for side in (0, 1))

@@ -360,7 +360,10 @@ class Parts:
 
     def to_coefficients(self, standardised: bool = False) -> Tensor:
         """From gamma to the fixed parts' coefficients, at a scale of 1."""
-        matrix = torch.block_diag(*(part.to_coefficients(standardised) for part in self.fixed))
+        blocks = [part.to_coefficients(standardised) for part in self.fixed]
+        if len(self.each) == 1:
+            return blocks[0].clone()
+        matrix = torch.block_diag(*blocks)
         return pad(matrix, (0, self.each[-1].span.stop - len(matrix)))
 
     def coefficients(self, gamma: Tensor, covariance: Tensor, df: float) -> Coefficients:

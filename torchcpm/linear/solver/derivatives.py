@@ -29,21 +29,21 @@ def by_block(
     problem: Problem, point: Point, scratch: Tensor, cautious: bool = False
 ) -> Iterator[tuple[Block, RowDerivatives, Extras | None]]:
     """Unweighted derivatives in the ends before they are divided by the scale."""
-    values, (edges, gaps) = point.cutpoints.values, scratch
-    # Open ends get finite stand-ins, which row_derivatives ignores.
-    torch.cat([values[:1] - 1, values, values[-1:] + 1], out=edges)
-    torch.cat([values.new_ones(1), point.cutpoints.gaps, values.new_ones(2)], out=gaps)
+    (values, widths), (edges, gaps) = point.cutpoints, scratch.unbind()
+    infinite, bottom, top = problem.outer_edges
+    torch.cat([bottom, values, top], out=edges)
+    torch.cat([top, widths, top, top], out=gaps)
     for block in problem.blocks:
         rows, (low, high), gap = block.rows, block.at_ends(edges), block.at_first(gaps)
         if problem.spans_cells:
             gap = torch.where(problem.first[rows] == problem.last[rows], gap, high - low)
-        eta, extras = problem.eta(point.gamma, rows), None
+        eta, extras = problem.eta_in(point.gamma, block), None
         low, high = low - eta, high - eta
         if problem.shapes:
             below = problem.shape_effects(point.gamma, problem.first[rows], rows)
             above = problem.shape_effects(point.gamma, problem.last[rows] + 1, rows)
             low, high, gap = low - below, high - above, gap - (above - below)
-        if problem.U is not None and problem.edges is not None:
+        if problem.U is not None:
             # The extras take high to be low + gap, even where low stands in for an open end.
             no_low = block.open_rows[0]
             low[no_low] = high[no_low] - gap[no_low]
@@ -53,7 +53,7 @@ def by_block(
         if log_scale is not None:
             rate = log_scale.neg_().exp_()
             low, high, gap = low * rate, high * rate, gap * rate
-        d = row_derivatives(problem.link, low, high, gap, block.open_rows)
+        d = row_derivatives(problem.link, low, high, gap, block.open_rows, infinite)
         if cautious:
             # At least the curvature of a parabola with the row's slope and its peak near zero.
             pull = (d.push_high - d.push_low).abs_().add_(1e-10) / 2

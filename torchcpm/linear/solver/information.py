@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import torch
+from scipy.linalg.lapack import dposv
 from torch import Tensor
-from torch.nn.functional import pad
 
-from torchcpm.backend import inner_products
+from torchcpm.backend import inner_products, uses_shortcuts
 from torchcpm.likelihood import RowDerivatives
 from torchcpm.linear.solver.blocks import Block
 from torchcpm.linear.solver.cutpoint_system import (
@@ -23,6 +23,9 @@ from torchcpm.linear.solver.cutpoint_system import (
 )
 from torchcpm.linear.solver.derivatives import Extras, by_block
 from torchcpm.linear.solver.problem import Point, Problem
+
+# Up to this size, the overhead of torch's calls is most of a solve, so the CPU calls LAPACK.
+_FEW_COLUMNS = 64
 
 
 class Eliminated(NamedTuple):
@@ -109,25 +112,44 @@ class Information:
         schur: Tensor,
         damped: Tensor,
     ) -> Step:
-        root, failed = torch.linalg.cholesky_ex(damped)
-        score = self.score + with_score[:-1]
-        gamma = torch.cholesky_solve(score[:, None], root)[:, 0]
-        decrement = float(score @ gamma + with_score[-1])
-        if failed or not 0 <= decrement < torch.inf:
+        gamma, decrement = _newton_step(damped, self.score, with_score)
+        if not 0 <= decrement < torch.inf:
             raise NotPositiveDefiniteError
-        cutpoints = system.finish_(pad(gamma, (0, 1), value=1) @ rows)
-        return Step(gamma, cutpoints, decrement, schur, Eliminated(system, rows[:-1]))
+        border = rows[:-1]
+        cutpoints = system.finish_(torch.addmv(rows[-1], border.T, gamma))
+        return Step(gamma, cutpoints, decrement, schur, Eliminated(system, border))
+
+
+def _newton_step(schur: Tensor, score: Tensor, with_score: Tensor) -> tuple[Tensor, float]:
+    """Gamma's step and the decrement, which is NaN unless ``schur`` is positive definite.
+
+    ``with_score`` is what the cutpoints' score adds to gamma's, and then to the decrement.
+    """
+    score = score + with_score[:-1]
+    if uses_shortcuts(score.device) and 0 < score.shape[0] <= _FEW_COLUMNS:
+        _, step, failed = dposv(schur.numpy(), score.numpy())
+        gamma = torch.from_numpy(step)
+    else:
+        root, failed = torch.linalg.cholesky_ex(schur)
+        gamma = torch.cholesky_solve(score[:, None], root)[:, 0]
+    return gamma, torch.nan if failed else float(score.dot(gamma)) + float(with_score[-1])
 
 
 class Evaluator:
     """Computes the information at point after point, in buffers that each call reuses."""
 
     def __init__(self, problem: Problem) -> None:
-        self.problem, self.size = problem, sum(problem.sizes)
-        self._table = problem.Z.new_empty(self.size + 3, problem.cells + 1)
+        self.problem = problem
+        self.size = size = sum(problem.sizes)
+        self._table = table = problem.Z.new_empty(size + 3, problem.cells + 1)
         self._scratch = problem.Z.new_empty(2, problem.cells + 1)
         longest = max(block.rows.stop - block.rows.start for block in problem.blocks)
-        self._product = problem.Z.new_empty(len(problem.Z), longest)
+        self._product = problem.Z.new_empty(problem.sizes[0], longest)
+        # In a small fit, making a view costs as much as arithmetic, so each is made once.
+        self._location_rows = table[: problem.sizes[0]]
+        self._cutpoint_rows = _, excess, coupling = table[size:].unbind()
+        self._inner = table[: size + 1, 1:-1], excess[1:-1], coupling[1:-2]
+        self._inner_scratch = self._scratch[:, 1:-1]
 
     def __call__(self, point: Point, cautious: bool = False, rough: bool = False) -> Information:
         """``cautious`` overstates flat or negative curvature, which gives a safe step.
@@ -135,12 +157,9 @@ class Evaluator:
         ``rough`` leaves the Gram matrix unfinished, so it suits only a rough step.
         """
         problem, size, table = self.problem, self.size, self._table.zero_()
-        loglik, score, gram = (
-            table.new_zeros(()),
-            table.new_zeros(size),
-            table.new_zeros(size, size),
-        )
-        excess, coupling, firm, spanning = table[size + 1, 1:-1], table[size + 2, 1:-2], None, []
+        score, gram = table.new_zeros(size), table.new_zeros(size, size)
+        _, excess, coupling = self._inner
+        firm, spanning, logliks = None, [], []
         if problem.edges is not None:
             excess += problem.segments.idle
         for contribution, sign in problem.contributions:
@@ -156,13 +175,12 @@ class Evaluator:
                         d, [-1] * 3 + [0 if cautious else -1] * 3, strict=True
                     ):
                         field.mul_(factor)
-                loglik += d.log_prob.sum()
+                logliks.append(d.log_prob.sum())
                 if extras is not None:
                     self._add_extras(block, d, extras, score, gram, cautious)
                 self._add_location(contribution, block, d, score, None if rough else gram)
-                couplings.append(
-                    d.coupling if contribution.bridge_rows is not None else d.coupling[:0]
-                )
+                if contribution.bridge_rows is not None:
+                    couplings.append(d.coupling)
             if (far := contribution.bridge_rows) is not None:
                 spanning.append(
                     (contribution.first[far] - 1, contribution.last[far], torch.cat(couplings)[far])
@@ -174,9 +192,8 @@ class Evaluator:
         if spanning:
             low, high, strength = map(torch.cat, zip(*spanning, strict=True))
             bridges = Bridges.between(low, high, strength, point.cutpoints)
-        objective = float(loglik - problem.penalty_at(point.gamma))
-        inner = table[: size + 1, 1:-1], excess, coupling
-        return Information(objective, score, gram, *inner, bridges, self._scratch[:, 1:-1], firm)
+        objective = sum(map(float, logliks)) - float(problem.penalty_at(point.gamma))
+        return Information(objective, score, gram, *self._inner, bridges, self._inner_scratch, firm)
 
     def _add_location(
         self,
@@ -186,17 +203,18 @@ class Evaluator:
         score: Tensor,
         gram: Tensor | None,
     ) -> None:
-        rows, p = block.rows, len(contribution.Z)
-        Z, (cut_score, excess, coupling) = contribution.Z[:, rows], self._table[self.size :]
-        score[:p].addmv_(Z, d.push_low - d.push_high)
+        rows, Z, product = block.rows, block.Z, self._product
+        (p, count), (cut_score, excess, coupling) = Z.shape, self._cutpoint_rows
+        if p < self.size:
+            score, gram = score[:p], None if gram is None else gram[:p, :p]
+        if count < product.shape[1]:
+            product = product[:, :count]
+        score.addmv_(Z, d.push_low - d.push_high)
         block.add_to_ends(cut_score, d.push_low.neg_(), d.push_high)
         block.add_to_ends(excess, d.excess_low, d.excess_high)
-        product = self._product[:, : Z.shape[1]]
-        block.add_products(self._table[:p], Z, d.excess_low, d.excess_high, product)
+        block.add_products(self._location_rows, d.excess_low, d.excess_high, product)
         if gram is not None:
-            gram[:p, :p] += inner_products(
-                torch.mul(Z, d.excess_low + d.excess_high, out=product), Z
-            )
+            gram += inner_products(torch.mul(Z, d.excess_low + d.excess_high, out=product), Z)
         adjacent = d.coupling
         if contribution.spans_cells:
             adjacent = adjacent * (contribution.first[rows] == contribution.last[rows])
@@ -212,7 +230,7 @@ class Evaluator:
         cautious: bool,
     ) -> None:
         problem, p = self.problem, len(self.problem.Z)
-        Z, shift = problem.Z[:, block.rows], d.push_low - d.push_high
+        Z, shift = block.Z, d.push_low - d.push_high
         scores = (extras.low * shift).addcmul_(extras.rise, d.push_high, value=-1)
         at_low, at_high = extras.low * d.excess_low, extras.high * d.excess_high
         both, tension = at_low + at_high, extras.rise * d.coupling

@@ -59,7 +59,10 @@ class Maximum:
         """The inverse information about gamma; NaN if there is no finite maximum."""
         if self.solution.schur is None:
             return self.gamma.new_full((len(self.gamma),) * 2, torch.nan)
-        return torch.cholesky_inverse(torch.linalg.cholesky_ex(self.solution.schur).L)
+        root = torch.linalg.cholesky_ex(self.solution.schur).L
+        eye = torch.eye(root.shape[0], dtype=root.dtype, device=root.device)
+        half = torch.linalg.solve_triangular(root, eye, upper=False)
+        return half.T @ half
 
     @cached_property
     def posterior(self) -> Posterior:

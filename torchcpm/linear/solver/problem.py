@@ -10,8 +10,8 @@ from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks, uses_shortcuts
 from torchcpm.inputs.arrays import are_whole
-from torchcpm.likelihood import Cutpoints, OpenRows
-from torchcpm.linear.solver.blocks import Block, Index, Runs
+from torchcpm.likelihood import Cutpoints, OpenRows, has_closed_form
+from torchcpm.linear.solver.blocks import Block, Runs
 from torchcpm.linear.solver.random_effects import RandomEffects
 from torchcpm.linear.solver.segments import Segments
 from torchcpm.links import Link
@@ -74,7 +74,7 @@ class Problem:
     random: RandomEffects | None = None
 
     def __len__(self) -> int:
-        return len(self.first)
+        return self.first.shape[0]
 
     @cached_property
     def sizes(self) -> list[int]:
@@ -88,8 +88,7 @@ class Problem:
 
     @property
     def is_plain(self) -> bool:
-        optional = self.edges, self.window, self.U, self.random
-        return all(each is None for each in optional) and not self.shapes
+        return self.edges is self.window is self.U is self.random is None and not self.shapes
 
     @cached_property
     def contributions(self) -> list[tuple["Problem", int]]:
@@ -133,7 +132,15 @@ class Problem:
 
     @cached_property
     def all_rows(self) -> Block:
-        return self._block(slice(0, len(self)))
+        whole = len(row_blocks(len(self), len(self.Z), self.Z.device)) == 1
+        return self.blocks[0] if whole else self._block(slice(0, len(self)))
+
+    @cached_property
+    def outer_edges(self) -> tuple[bool, Tensor, Tensor]:
+        """Whether the lowest and highest edge are infinite or finite stand-ins; and each, (1,)."""
+        infinite = self.is_plain and has_closed_form(self.link, self.Z.device)
+        top = self.Z.new_full((1,), torch.inf if infinite else 1.0)
+        return infinite, -top, top
 
     @cached_property
     def bridge_rows(self) -> Tensor | None:
@@ -156,7 +163,14 @@ class Problem:
         return optional if optional.any() else None
 
     def eta(self, gamma: Tensor, rows: slice = slice(None)) -> Tensor:
-        eta = gamma[: len(self.Z)] @ self.Z[:, rows]
+        return self._eta(gamma, self.Z[:, rows], rows)
+
+    def eta_in(self, gamma: Tensor, block: Block) -> Tensor:
+        return self._eta(gamma, block.Z, block.rows)
+
+    def _eta(self, gamma: Tensor, Z: Tensor, rows: slice) -> Tensor:
+        p = Z.shape[0]
+        eta = torch.mv(Z.T, gamma if gamma.shape[0] == p else gamma[:p])
         return eta if self.offset is None else eta + self.offset[rows]
 
     def log_scale(self, gamma: Tensor, rows: slice = slice(None)) -> Tensor | None:
@@ -198,7 +212,8 @@ class Problem:
     def heights(self, gaps: Tensor) -> Tensor:
         """The cutpoints with these gaps, when the middle one of each segment is zero."""
         if self.edges is None:
-            return Cutpoints.from_gaps(gaps.new_zeros(()), gaps).values
+            heights = torch.cat([gaps.new_zeros(1), gaps]).cumsum_(0)
+            return heights - heights[gaps.shape[0] // 2]
         return self.segments.heights(gaps)
 
     def without_random(self) -> "Problem":
@@ -263,30 +278,38 @@ class Problem:
         )
 
     def _block(self, rows: slice) -> Block:
-        first, last = self.first[rows], self.last[rows]
-        if not self.spans_cells and self.edges is None and len(first) and self._ascending:
+        if not self.spans_cells and self.edges is None and len(self) and self._ascending:
             return self._sorted_block(rows)
+        first, last, Z = self.first[rows], self.last[rows], self.Z[:, rows]
         below, above = self.open_ends(first, last)
         open_rows = OpenRows(*(marks.nonzero()[:, 0] for marks in (below, above, below & above)))
         if not self.spans_cells and len(first) and (first.diff() == 1).all():
-            cells = slice(int(first[0]), int(first[0]) + len(first))
-            return Block(rows, cells, cells, open_rows)
-        return Block(rows, first, last, open_rows)
+            start, stop = int(first[0]), int(first[0]) + len(first)
+            return Block(rows, Z, slice(start, stop), slice(start + 1, stop + 1), open_rows)
+        return Block(rows, Z, first, last + 1, open_rows)
 
     @cached_property
     def _ascending(self) -> bool:
         """Whether each row's cell is the last row's or the next."""
-        least, most = pad(self.first.diff(), (0, 1)).aminmax()
-        return bool((least >= 0) & (most <= 1))
+        if len(self) < 2:
+            return True
+        least, most = (self.first[1:] - self.first[:-1]).aminmax()
+        return int(least) >= 0 and int(most) <= 1
 
     def _sorted_block(self, rows: slice) -> Block:
-        first = self.first[rows]
+        first, Z, count = self.first[rows], self.Z[:, rows], rows.stop - rows.start
         start, stop = int(first[0]), int(first[-1]) + 1
-        lowest, highest = torch.searchsorted(first, first.new_tensor([1, self.cells - 1])).tolist()
-        ends = (0, lowest), (highest, len(first)), (0, 0)
-        open_rows = OpenRows(*(torch.arange(*each, device=first.device) for each in ends))
-        cells: Index = slice(start, stop) if stop - start == len(first) else first
-        if uses_shortcuts(first.device) and (stop - start) * _LONG_RUN < len(first):
+        if stop - start == count:
+            lowest, highest = int(start == 0), count - (stop == self.cells)
+        else:
+            ends = first.new_tensor([1, self.cells - 1])
+            lowest, highest = torch.searchsorted(first, ends).tolist()
+        below = torch.arange(lowest, device=first.device)
+        open_rows = OpenRows(below, torch.arange(highest, count, device=first.device), below[:0])
+        if stop - start == count:
+            return Block(rows, Z, slice(start, stop), slice(start + 1, stop + 1), open_rows)
+        if uses_shortcuts(first.device) and (stop - start) * _LONG_RUN < count:
             places = torch.searchsorted(first, torch.arange(start, stop + 1, device=first.device))
-            cells = Runs(start, places.diff().tolist())
-        return Block(rows, cells, cells, open_rows)
+            counts = places.diff().tolist()
+            return Block(rows, Z, Runs(start, counts), Runs(start + 1, counts), open_rows)
+        return Block(rows, Z, first, first + 1, open_rows)

@@ -5,12 +5,15 @@ Vectors lie along the last dimension, so a (m, size) tensor is m right-hand side
 
 from abc import ABC, abstractmethod
 
+import numpy as np
 import torch
 from scipy.linalg.lapack import dpttrf
 from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.backend import row_blocks, uses_shortcuts
+
+_FEW_NUMBERS = 2**17
 
 
 class Tridiagonal(ABC):
@@ -31,7 +34,7 @@ class Tridiagonal(ABC):
 
 def factor(excess: Tensor, coupling: Tensor, scratch: Tensor) -> Tridiagonal | None:
     """None unless T is positive definite. The factor may live in ``scratch`` (2, size)."""
-    if uses_shortcuts(excess.device) and len(coupling):
+    if uses_shortcuts(excess.device) and coupling.numel():
         sweeps = Sweeps.attempt(excess, coupling, scratch)
         if sweeps is not None:
             return sweeps
@@ -126,26 +129,33 @@ class Sweeps(Tridiagonal):
 
         Several systems are factored as one, with no coupling from each to the next.
         """
-        typical = (excess if real is None else excess * real).mean(-1)
-        if not (coupling.amax(-1) < 1e15 * typical).all():
+        limit = 1e15 / excess.shape[-1]
+        if real is None:
+            keeps_digits = float(coupling.max()) < limit * float(excess.sum())
+        else:
+            keeps_digits = bool((coupling.amax(-1) < limit * (excess * real).sum(-1)).all())
+        if not keeps_digits:
             return None
-        diagonal, ratios = scratch
-        ratios[..., 0], ratios[..., 1:] = 0, coupling
-        torch.add(excess, ratios, out=diagonal)[..., :-1] += coupling
-        below = ratios.view(-1)[1:]
-        pivots, multipliers, failed = dpttrf(diagonal.view(-1).numpy(), below.numpy(), True, True)
-        below[:] = torch.from_numpy(multipliers)
+        # NumPy's slices cost less than torch's, and LAPACK works on them in place.
+        (after, decay), adjacent = scratch.unbind(), coupling.numpy()
+        diagonal, ratios = after.numpy(), decay.numpy()
+        ratios[..., 0], ratios[..., 1:] = 0, adjacent
+        np.add(excess.numpy(), ratios, out=diagonal)[..., :-1] += adjacent
+        pivots, below = diagonal.reshape(-1), ratios.reshape(-1)[1:]
+        pivots[:], below[:], failed = dpttrf(pivots, below, True, True)
         ratios[..., 0] = 1
-        decay = (ratios if real is None else ratios.masked_fill_(~real, 1)).cumprod_(-1)
-        smallest, largest = map(float, decay.aminmax())
-        if failed or not (smallest > 1e-100 and largest < 1e100):
+        (decay if real is None else decay.masked_fill_(~real, 1)).cumprod_(-1)
+        smallest, largest = decay.aminmax()
+        if failed or not (float(smallest) > 1e-100 and float(largest) < 1e100):
             return None
-        after = torch.from_numpy(pivots).view_as(decay).rsqrt_().mul_(decay)
+        after.rsqrt_().mul_(decay)
         return cls(decay.reciprocal_(), after if real is None else after.mul_(real))
 
     def forward_(self, b: Tensor) -> Tensor:
+        if len(blocks := self._blocks(b)) == 1:
+            return b.mul_(self._before).cumsum_(-1).mul_(self._after)
         carry = None
-        for block in self._blocks(b):
+        for block in blocks:
             carry = self.forward_part_(b[..., block], block, carry)
         return b
 
@@ -159,8 +169,11 @@ class Sweeps(Tridiagonal):
         return carry
 
     def backward_(self, y: Tensor) -> Tensor:
+        if len(blocks := self._blocks(y)) == 1:
+            sums = y.mul_(self._after).flip(-1).cumsum_(-1).flip(-1)
+            return torch.mul(sums, self._before, out=y)
         carry = None
-        for block in reversed(self._blocks(y)):
+        for block in reversed(blocks):
             part = y[..., block].mul_(self._after[..., block]).flip(-1)
             if carry is not None:
                 part[..., 0] += carry
@@ -172,4 +185,6 @@ class Sweeps(Tridiagonal):
         return self._after.square().flip(0).cumsum(0).flip(0) * self._before.square()
 
     def _blocks(self, b: Tensor) -> list[slice]:
+        if b.numel() <= _FEW_NUMBERS:
+            return [slice(None)]
         return row_blocks(b.shape[-1], b.shape[:-1].numel(), b.device)
