@@ -19,6 +19,8 @@ Report = Callable[[float], None]
 
 _SEPARATION_CHECK_EVERY = 15
 _CAUTIOUS_ATTEMPTS = 40
+# A last step this far below the threshold is under a billionth of a small fit's errors.
+_NEGLIGIBLE = 1e-7
 # A smaller fit builds its information again within a few milliseconds, and holds less meanwhile.
 _MANY_ROWS = 20_000
 
@@ -62,27 +64,32 @@ class Advance(NamedTuple):
 
 @dataclass
 class Objective:
-    """What Newton's method needs of a likelihood. The distributed solver has its own kind."""
+    """What Newton's method needs of a likelihood. The distributed solver has its own kind.
+
+    ``curved`` is passed to :func:`policy.moved`.
+    """
 
     problem: Problem
     evaluate: Callable[..., Information]
     thresholds: Thresholds
+    curved: bool = False
 
     @classmethod
     def of(cls, problem: Problem) -> "Objective":
-        return cls(problem, Evaluator(problem), Thresholds.of(problem))
+        curved = problem.is_plain and policy.is_regular(problem.link, problem.offset)
+        return cls(problem, Evaluator(problem), Thresholds.of(problem), curved)
 
     def moved(
         self, point: Point, step: Step, length: float = 1.0, floor: float = policy.GAP_FLOOR
     ) -> Point:
-        gaps = step.cutpoints.diff()
+        gaps = step.cutpoints[1:] - step.cutpoints[:-1]
         if self.problem.edges is not None:
             gaps.masked_fill_(self.problem.segments.free_gaps, 0)
         change = Point(step.gamma, Cutpoints(step.cutpoints, gaps))
-        return policy.moved(point, change, length, self.heights, floor)
+        return policy.moved(point, change, length, self.heights, floor, self.curved)
 
     def heights(self, gaps: Tensor) -> Tensor | None:
-        return self.problem.heights(gaps) if gaps.any() else None
+        return self.problem.heights(gaps) if self.curved or gaps.any() else None
 
     @property
     def proves_separation(self) -> bool:
@@ -127,6 +134,7 @@ def iterate(
     for iteration in range(1, most + 1):
         if report is not None:
             report(information.objective)
+        objective.curved &= iteration <= policy.CURVED_STEPS
         advance = line_search(objective, point, information)
         if advance is None:
             break
@@ -171,7 +179,9 @@ def line_search(
         except NotPositiveDefiniteError:
             continue
         if step.decrement < objective.thresholds.decrement:
-            return Advance(step, exact, objective.moved(point, step, 1.0, floor), None)
+            idle = step.decrement < _NEGLIGIBLE * objective.thresholds.decrement
+            last = point if idle else objective.moved(point, step, 1.0, floor)
+            return Advance(step, exact, last, None)
         for length in (policy.BACKTRACK**power for power in range(attempts)):
             trial = objective.moved(point, step, length, floor)
             found = objective.evaluate(trial)

@@ -1,6 +1,7 @@
-"""Where the solvers start: gamma = 0 and the outcome's marginal distribution, or a sample's fit.
+"""Where the solvers start: gamma = 0 and the outcome's marginal distribution, or somewhere nearer.
 
-Starting a large fit from a sample of its rows leaves two exact passes of five.
+A linear regression saves a small fit one pass over its rows. Starting a large fit from a sample of
+its rows leaves two exact passes of five.
 """
 
 import contextlib
@@ -17,11 +18,14 @@ from torchcpm.linear.solver.cutpoint_system import NotPositiveDefiniteError
 from torchcpm.linear.solver.derivatives import row_log_likelihoods
 from torchcpm.linear.solver.information import Evaluator
 from torchcpm.linear.solver.newton import Objective, iterate
-from torchcpm.linear.solver.policy import Thresholds
+from torchcpm.linear.solver.policy import Thresholds, is_regular
 from torchcpm.linear.solver.problem import Point, Problem
 from torchcpm.links import Logit
 
 _NARROW_OFFSET = 4.0
+# A regression gives the start only if every eta is within so many standard deviations.
+FAR_OUT = 6.0
+LEAST_UNEXPLAINED = 0.1
 _FEWEST_ROWS = 40_000
 _STRIDE, _ROWS_A_COLUMN = 32, 200
 # The outermost rows are all kept, and each further stretch of this many stands for twice as many.
@@ -58,11 +62,12 @@ def starting_point(problem: Problem) -> Point:
 def warm_start(objective: Objective, cold: Point) -> Point:
     """The sample's coefficients, and the marginal cutpoints stretched as the sample's were."""
     problem = objective.problem
+    if len(problem) < _FEWEST_ROWS:
+        return _from_regression(problem, cold)
     stride = min(_STRIDE, len(problem) // (_ROWS_A_COLUMN * (1 + len(cold.gamma))))
     plain = replace(problem, U=None).is_plain and problem.bridge_rows is None
     # On another device, each of the sample's small steps would wait for the host.
-    large = len(problem) >= _FEWEST_ROWS and uses_shortcuts(problem.Z.device)
-    if not large or stride < 4 or not plain or not len(cold.gamma):
+    if not uses_shortcuts(problem.Z.device) or stride < 4 or not plain or not len(cold.gamma):
         return cold
     sample = _sample(problem, stride)
     if sample.cells < 2 or sample.optional_cells is not None:
@@ -100,6 +105,28 @@ def warm_start(objective: Objective, cold: Point) -> Point:
         if share * expected < near * len(problem):
             break
     return point
+
+
+def _from_regression(problem: Problem, cold: Point) -> Point:
+    """Regress the rows' scores for eta, at the marginal distribution, on the whitened Z."""
+    link, Z = problem.link, problem.Z
+    if not (problem.is_plain and problem.penalty is None and is_regular(link, problem.offset)):
+        return cold
+    values, gaps = cold.cutpoints
+    zero, one = values.new_zeros(1), values.new_ones(1)
+    table = torch.cat([zero, link.log_pdf(values).exp_(), zero, zero, link.cdf(values), one])
+    low, high = problem.all_rows.at_ends(table.view(2, -1))
+    minus_scores = torch.div(*(high - low).unbind())
+    weighted = minus_scores if problem.weights is None else minus_scores * problem.weights
+    total = torch.mv(Z, weighted)
+    size, information = float(total.dot(total)), float(weighted.dot(minus_scores))
+    lowest, highest = torch.mv(Z.T, total).aminmax()
+    # An outlier would start far from its place.
+    if not max(-float(lowest), float(highest)) < FAR_OUT * size**0.5:
+        return cold
+    # The share that the predictors explain leaves the error only the rest, which widens A.
+    stretch = max(1 - size / information / problem.total_weight, LEAST_UNEXPLAINED) ** -0.5
+    return Point(total.mul_(-stretch / information), Cutpoints(values * stretch, gaps * stretch))
 
 
 def graded_edges(count: int, stride: int, device: torch.device) -> Tensor:
