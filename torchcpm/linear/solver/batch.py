@@ -10,14 +10,17 @@ from torch.nn.functional import pad
 
 from torchcpm.likelihood import Cutpoints, OpenRows, RowDerivatives, row_derivatives
 from torchcpm.linear.solver import policy
+from torchcpm.linear.solver.blocks import FEW_EDGES, by_edge
 from torchcpm.linear.solver.maximise import solve
 from torchcpm.linear.solver.newton import Solution
 from torchcpm.linear.solver.policy import Thresholds
 from torchcpm.linear.solver.problem import Point, Problem
+from torchcpm.linear.solver.start import FAR_OUT, LEAST_UNEXPLAINED
 from torchcpm.linear.solver.tridiagonal import factor_each
 from torchcpm.links import Link
 from torchcpm.outcomes import nudged
 from torchcpm.outcomes.nonparametric import rows_per_mass, totals
+from torchcpm.outcomes.sorting import rough_order
 
 _SELF_CONSISTENCY_STEPS = 12
 EXACT, LEFT, RIGHT, MISSING = range(4)
@@ -30,7 +33,7 @@ class Batch(NamedTuple):
     """As ``Problem``, with no row closed at both ends that spans cells.
 
     Attributes:
-        Z: (p, m, n).
+        Z: (p, m, n), best with each fit's numbers together in memory.
         first, last, weights, offset: (m, n). A missing row spans every cell.
         cells: (m, 1), each fit's K. Tables are padded to the greatest.
     """
@@ -52,12 +55,12 @@ class Batch(NamedTuple):
             torch.stack([getattr(each, end) for each in problems]) for end in ("first", "last")
         )
         cells = first.new_tensor([[each.cells] for each in problems])
-        Z = torch.stack([each.Z for each in problems], 1)
+        Z = torch.stack([each.Z for each in problems]).transpose(0, 1)
         return cls(Z, first, last, cells, stacked("weights"), stacked("offset"))
 
     def take(self, fits: Tensor) -> "Batch":
         rest = (None if each is None else each[fits] for each in self[1:])
-        return Batch(self.Z[:, fits], *rest)  # type: ignore[arg-type]
+        return Batch(self.Z.transpose(0, 1)[fits].transpose(0, 1), *rest)  # type: ignore[arg-type]
 
     def open_rows(self) -> OpenRows:
         """Positions among all m n rows."""
@@ -113,8 +116,8 @@ def as_points(
 
 
 def find_cells(value: Tensor, kind: Tensor, tolerance: float) -> BatchCells:
-    value, order = value.sort(dim=1)
-    kind = kind.gather(1, order)
+    order = rough_order(value)
+    value, kind = value.gather(1, order), kind.gather(1, order)
     run = pad(nudged(value[:, 1:], -tolerance) > value[:, :-1], (1, 0)).cumsum(1)
     if ((run.diff() == 0) & (kind.diff() < 0)).any():
         # Among ties, a censored row must follow the exact ones.
@@ -142,24 +145,37 @@ class Solutions(NamedTuple):
 class _Fits:
     """A batch, with what every evaluation of it shares."""
 
-    def __init__(self, batch: Batch, link: Link, size: int) -> None:
+    def __init__(self, batch: Batch, link: Link, size: int, buffers: "_Fits | None" = None) -> None:
+        """``buffers`` is a batch at least as large, whose memory this one takes over."""
         self.batch, self.link, self.open_rows = batch, link, batch.open_rows()
-        self.real = torch.arange(size, device=batch.Z.device) < batch.cells - 1
+        (p, m, n), device = batch.Z.shape, batch.Z.device
+        self.Z = batch.Z.transpose(0, 1)
+        self.real = torch.arange(size, device=device) < batch.cells - 1
+        self.upper = batch.last + 1
+        # If each row has the next cell to itself, slices do for gathers and scatters.
+        every = torch.arange(n, device=device).expand(m, n)
+        self.distinct = size == n - 1 and batch.first.equal(every) and batch.last.equal(every)
+        if buffers is None:
+            self._table = self.Z.new_empty(m, p + 3, size + 2)
+            self._product = self.Z.new_empty(m, p, n)
+        else:
+            self._table, self._product = buffers._table[:m], buffers._product[:m]
+
+    def at_ends(self, table: Tensor) -> tuple[Tensor, Tensor]:
+        """Look up a table (..., m, size + 2) at each row's lower and upper edge."""
+        if self.distinct:
+            return table[..., :-1], table[..., 1:]
+        shape = *table.shape[:-1], -1
+        low, high = (table.gather(-1, end.expand(shape)) for end in (self.batch.first, self.upper))
+        return low, high
 
     def derivatives(self, at: Point) -> RowDerivatives:
-        batch, edges = self.batch, pad(at.cutpoints.values, (1, 1))
-        eta = (
-            torch.zeros_like(batch.first, dtype=torch.float64)
-            if batch.offset is None
-            else batch.offset.clone()
-        )
-        for column, gamma in zip(batch.Z, at.gamma.T, strict=True):
-            eta.addcmul_(column, gamma[:, None])
-        low, high = (
-            edges.gather(1, batch.first).sub_(eta),
-            edges[:, 1:].gather(1, batch.last).sub_(eta),
-        )
-        gap = pad(at.cutpoints.gaps, (1, 1), value=1.0).gather(1, batch.first)
+        batch, eta = self.batch, (at.gamma[:, None] @ self.Z)[:, 0]
+        if batch.offset is not None:
+            eta += batch.offset
+        low, high = (end - eta for end in self.at_ends(pad(at.cutpoints.values, (1, 1))))
+        gap = pad(at.cutpoints.gaps, (1, 1), value=1.0)
+        gap = gap if self.distinct else gap.gather(1, batch.first)
         found = row_derivatives(
             self.link, low.view(-1), high.view(-1), gap.view(-1), self.open_rows
         )
@@ -170,42 +186,74 @@ class _Fits:
 
     def table(self, d: RowDerivatives) -> Tensor:
         """(p + 3, m, size): the border, the cutpoints' score, their excess and their coupling."""
-        batch, p = self.batch, len(self.batch.Z)
-        table = d.log_prob.new_zeros(p + 3, len(self.real), self.real.shape[1] + 2)
-        for part, index, excess, push in (
-            (table, batch.first, d.excess_low, -d.push_low),
-            (table[..., 1:], batch.last, d.excess_high, d.push_high),
-        ):
-            part[:p].scatter_add_(2, index.expand_as(batch.Z), batch.Z * excess)
-            part[p].scatter_add_(1, index, push)
-            part[p + 1].scatter_add_(1, index, excess)
-        table[p + 2].scatter_add_(1, batch.first, d.coupling)
-        table[p + 1, :, 1:-1] += ~self.real
+        table = self._table.transpose(0, 1)
+        border, score, excess, coupling = table[:-3], *table[-3:]
+        if self.distinct:
+            Z = self.batch.Z
+            torch.mul(Z[..., 1:], d.excess_low[:, 1:], out=border[..., 1:-1])
+            border[..., 1:-1].addcmul_(Z[..., :-1], d.excess_high[:, :-1])
+            torch.sub(d.push_high[:, :-1], d.push_low[:, 1:], out=score[:, 1:-1])
+            torch.add(d.excess_high[:, :-1], d.excess_low[:, 1:], out=excess[:, 1:-1])
+            coupling[:, :-1] = d.coupling
+            return table[..., 1:-1]
+        first, upper = self.batch.first, self.upper
+        table.zero_()
+        if table.shape[2] <= FEW_EDGES:
+            factors = by_edge(table.shape[2], first, upper, d.excess_low, d.excess_high)
+            border.copy_((self.Z @ factors.mT).transpose(0, 1))
+        else:
+            for end, factor in (first, d.excess_low), (upper, d.excess_high):
+                product = torch.mul(self.Z, factor[:, None], out=self._product).transpose(0, 1)
+                border.scatter_add_(2, end.expand_as(product), product)
+        score.scatter_add_(1, first, -d.push_low).scatter_add_(1, upper, d.push_high)
+        excess.scatter_add_(1, first, d.excess_low).scatter_add_(1, upper, d.excess_high)
+        coupling.scatter_add_(1, first, d.coupling)
+        excess[:, 1:-1] += ~self.real
         return table[..., 1:-1]
 
     def step(self, at: Point) -> tuple[Tensor, Point, Tensor, Tensor]:
         """The log-likelihoods, and Newton's steps with their decrements and Schur complements."""
-        d, Z = self.derivatives(at), self.batch.Z.transpose(0, 1)
+        d, Z = self.derivatives(at), self.Z
         table = self.table(d)
         band = factor_each(table[-2], table[-1, :, :-1], self.real)
-        half = band.forward_(table[:-2])
-        products = half.transpose(0, 1) @ half.permute(1, 2, 0)
-        schur = (Z * (d.excess_low + d.excess_high)[:, None]) @ Z.mT - products[:, :-1, :-1]
-        score = (Z @ (d.push_low - d.push_high)[..., None])[..., 0] + products[:, :-1, -1]
+        half = band.forward_(table[:-2]).transpose(0, 1)
+        products = half @ half.mT
+        weighted = torch.mul(Z, (d.excess_low + d.excess_high)[:, None], out=self._product)
+        schur = weighted @ Z.mT - products[:, :-1, :-1]
+        score = ((d.push_low - d.push_high)[:, None] @ Z.mT)[:, 0] + products[:, :-1, -1]
         root, failed = torch.linalg.cholesky_ex(schur)
         gamma = torch.cholesky_solve(score[..., None], root)[..., 0]
         decrement = ((score * gamma).sum(1) + products[:, -1, -1]).masked_fill(
             failed > 0, torch.nan
         )
-        for row, own in zip(half[:-1], gamma.T, strict=True):
-            half[-1].addcmul_(row, own[:, None])
-        values = band.backward_(half[-1])
+        values = band.backward_((pad(gamma, (0, 1), value=1)[:, None] @ half)[:, 0])
         return (
             d.log_prob.sum(1),
-            Point(gamma, Cutpoints(values, values.diff() * self.real[:, 1:])),
+            Point(gamma, Cutpoints(values, values.diff().mul_(self.real[:, 1:]))),
             decrement,
             schur,
         )
+
+    def start(self, counts: Tensor) -> Point:
+        """As a small single fit starts: see ``start._from_regression``."""
+        batch, link = self.batch, self.link
+        cdf = batch.marginal_cdf(self.real.shape[1])
+        cold = Cutpoints.from_probabilities(link, cdf.masked_fill(~self.real, 0.5))
+        cold.gaps.masked_fill_(~self.real[:, 1:], 1)
+        if not policy.is_regular(link, batch.offset):
+            return Point(counts.new_zeros(self.Z.shape[:2]), cold)
+        density = pad(link.log_pdf(cold.values).exp_().mul_(self.real), (1, 1))
+        cdf = pad(pad(cdf, (1, 0)), (0, 1), value=1)
+        low, high = self.at_ends(torch.stack([density, cdf]))
+        scores = torch.div(*(high - low)).neg_()
+        weighted = scores * counts
+        total = weighted[:, None] @ self.Z.mT
+        size, information = total.square().sum(2), (weighted * scores).sum(1, True)
+        unexplained = 1 - size / information / counts.sum(1, True)
+        safe = (total @ self.Z).abs_().amax(2) < FAR_OUT * size.sqrt()
+        stretch = unexplained.clamp_(min=LEAST_UNEXPLAINED).rsqrt_().where(safe, 1)
+        gamma = (total[:, 0] * stretch / information).where(safe, 0)
+        return Point(gamma, Cutpoints(cold.values * stretch, cold.gaps * stretch))
 
     def heights(self, gaps: Tensor) -> Tensor:
         heights = pad(gaps, (1, 0)).cumsum(1)
@@ -218,10 +266,7 @@ def solve_batch(batch: Batch, link: Link) -> Solutions:
     fits = _Fits(batch, link, size)
     counts = batch.counts()
     thresholds = Thresholds.for_rows((counts > 0).sum(1, True).double(), counts.sum(1, True))
-    cdf = batch.marginal_cdf(size).masked_fill(~fits.real, 0.5)
-    start = Cutpoints.from_probabilities(link, cdf)
-    start.gaps.masked_fill_(~fits.real[:, 1:], 1)
-    trial = point = step = Point(counts.new_zeros(m, p), start)
+    trial = point = step = fits.start(counts)
     found = Solutions(
         solved=counts.new_zeros(m, dtype=torch.bool),
         point=map_points(torch.zeros_like, trial),
@@ -232,7 +277,7 @@ def solve_batch(batch: Batch, link: Link) -> Solutions:
     length = counts.new_ones(m)
     objective = counts.new_full((m,), -torch.inf)
     decrement = counts.new_zeros(m)
-    for _ in range(_MOST_EVALUATIONS):
+    for evaluation in range(_MOST_EVALUATIONS):
         loglik, new_step, new_decrement, schur = fits.step(trial)
         better = policy.is_sufficient(objective, loglik, length, decrement)
         point = _chosen(better, trial, point)
@@ -240,7 +285,8 @@ def solve_batch(batch: Batch, link: Link) -> Solutions:
         objective = loglik.where(better, objective)
         decrement = new_decrement.where(better, decrement)
         length = torch.where(better, 1, length * policy.BACKTRACK)
-        trial = policy.moved(point, step, length[:, None], fits.heights)
+        curved = evaluation < policy.CURVED_STEPS and policy.is_regular(link, batch.offset)
+        trial = policy.moved(point, step, length[:, None], fits.heights, curved=curved)
         resting = better & (decrement < thresholds.decrement[:, 0]) & (decrement >= 0)
         # A weak fit, or one that needs a cautious step, is left to the single solver.
         done = (resting & ~thresholds.is_weak(schur)).nonzero()[:, 0]
@@ -256,7 +302,7 @@ def solve_batch(batch: Batch, link: Link) -> Solutions:
             break
         if len(going) < len(active):
             take = itemgetter(going)
-            fits = _Fits(fits.batch.take(going), link, size)
+            fits = _Fits(fits.batch.take(going), link, size, fits)
             point, step, trial = (map_points(take, each) for each in (point, step, trial))
             active, length, objective, decrement = map(take, (active, length, objective, decrement))
             thresholds = Thresholds(*map(take, thresholds))
@@ -269,10 +315,7 @@ def influences(batch: Batch, link: Link, at: Point) -> Tensor:
     d = fits.derivatives(at)
     table = fits.table(d)
     drift = pad(factor_each(table[-2], table[-1, :, :-1], fits.real).solve(table[:-3]), (1, 1))
-    low, high = (
-        drift.gather(2, batch.first.expand_as(batch.Z)),
-        drift[..., 1:].gather(2, batch.last.expand_as(batch.Z)),
-    )
+    low, high = fits.at_ends(drift)
     return (high - batch.Z) * d.push_high - (low - batch.Z) * d.push_low
 
 
