@@ -27,7 +27,9 @@ def parse(arguments: list[str], version: str) -> argparse.Namespace:
         dest="command", required=True, metavar="{fit,fit-many,predict,train}"
     )
     _add_fit(commands.add_parser("fit", help="fit a linear model to a table"))
-    _add_fit_many(commands.add_parser("fit-many", help="fit one design to many outcomes"))
+    _add_fit_many(
+        commands.add_parser("fit-many", help="fit many outcomes, or scan many predictors")
+    )
     _add_predict(commands.add_parser("predict", help="predict a table's rows from a saved model"))
     commands.add_parser("train", help="train a network on a table, with Lightning")
     return parser.parse_args(arguments)
@@ -122,9 +124,11 @@ def _add_fit_many(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--formula", required=True, help="the right-hand side, such as 'age + sex'")
     add("--outcomes", required=True, nargs="+", metavar="NAME", help="or 'met_*', or FIRST:LAST")
+    add("--candidates", nargs="+", default=[], metavar="NAME", help="predictors to try one by one")
     _add_outcome(parser)
     add("--limits", metavar="FILE", help="two columns: each outcome's name and detection limit")
     _add_rows(parser)
+    _add_survey(parser)
     _add_running(parser)
     add("--anova", action="store_true", help="test each term, instead of each coefficient")
     add("--output", default="-", metavar="FILE", help="its extension picks the format")

@@ -1,4 +1,4 @@
-"""``torchcpm fit-many``: a line for each outcome and coefficient."""
+"""``torchcpm fit-many``: a line for each fit and coefficient."""
 
 import argparse
 
@@ -13,6 +13,7 @@ from torchcpm.cli.options import (
     open_table,
     require_new_file,
 )
+from torchcpm.cli.survey import SurveyFlags
 from torchcpm.inputs.messages import listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.io.reader.non_detects import stated_results, with_limits
@@ -28,20 +29,30 @@ _PASSED = ("link", "weights", "offset", "cluster", "robust", "device", "progress
 def run(options: argparse.Namespace) -> int:
     require_new_file("--output", options.output, options.data, options.limits)
     require_destination(options.output)
-    file = open_table(options, [*names_in(options.formula), *options.outcomes])
-    terms = parse_terms(options.formula, "--formula", file.columns)
+    wanted = [*names_in(options.formula), *options.outcomes, *options.candidates]
+    file = open_table(options, wanted)
+    unadjusted = options.candidates and options.formula.strip() == "1"
+    parts = [] if unadjusted else [parse_terms(options.formula, "--formula", file.columns)]
+    survey = SurveyFlags(options, file.columns)
     limit = detection_limit(options, file)
     helpers = limit_columns(file, limit, None)
     taken = {
-        *columns_read(terms.factors, set(file.columns), ()),
+        *columns_read([each for part in parts for each in part.factors], set(file.columns), ()),
         options.weights,
         options.offset,
         options.cluster,
         *helpers,
+        *survey.numbers,
+        *survey.labels,
     }
     outcomes = matching_columns("--outcomes", options.outcomes, file.columns, taken)
-    table = model_table(file, options, [terms], [*outcomes, *helpers], {})
-    cols.require_columns(table, [*outcomes, *helpers], "data")
+    taken.update(outcomes)
+    candidates = matching_columns("--candidates", options.candidates, file.columns, taken)
+    if candidates and len(outcomes) > 1:
+        raise ValueError(f"--candidates scans one outcome, not {listed(outcomes)}. Name one.")
+    read = [*outcomes, *candidates, *helpers, *survey.numbers]
+    table = model_table(file, options, parts, read, {name: [] for name in survey.labels})
+    cols.require_columns(table, read, "data")
     lower, upper = (bound(text, None) for text in options.bounds or ("none", "none"))
     limits = _limits(options.limits, file.columns)
     bounds = {name: limits.get(name, lower) for name in outcomes}
@@ -52,12 +63,15 @@ def run(options: argparse.Namespace) -> int:
         texts[name] = with_limits(table, name, limit if helpers else usual, None)
         if name in limits and _states_a_lower_limit(texts[name], limits[name]):
             bounds[name] = lower
+    passed = {name: getattr(options, name) for name in _PASSED}
+    passed |= survey.arguments(table)
     many = fit_many(
         options.formula,
         outcomes,
         bounds=(bounds, upper),
         data=cols.with_columns(table, texts),
-        **{name: getattr(options, name) for name in _PASSED},
+        candidates=candidates or None,
+        **passed,
     )
     write_table(many.anova() if options.anova else many.coef_table(), options.output)
     return 0 if many.converged.any() else NOT_CONVERGED
