@@ -26,7 +26,7 @@ _SELF_CONSISTENCY_STEPS = 12
 EXACT, LEFT, RIGHT, MISSING = range(4)
 _MOST_EVALUATIONS = 30
 # The rows of a batch that fit the CPU's cache, and the numbers of one that fill another device.
-_CPU_ROWS, _CPU_NUMBERS, _DEVICE_NUMBERS = 2**16, 2**20, 2**26
+_CPU_ROWS, _CPU_NUMBERS, _DEVICE_NUMBERS = 2**16, 2**19, 2**26
 
 
 class Batch(NamedTuple):
