@@ -148,6 +148,8 @@ def are_whole(weights: Tensor) -> bool:
 
 
 def _as_numbers(values: Any, name: str) -> np.ndarray:
+    if type(values) is np.ndarray and values.dtype == np.float64:
+        return values
     values = as_pandas(values)
     if is_pandas(values, "DataFrame") and values.shape[1] == 1:
         values = values.iloc[:, 0]

@@ -29,6 +29,8 @@ def as_pandas(values: Any) -> Any:
     Integers stay integers. An Enum or an ordered dictionary keeps its order. Other categories are
     sorted, since their own order is only that in which the rows came.
     """
+    if not (hasattr(type(values), "to_pandas") or hasattr(type(values), "collect")):
+        return values
     library = type(values).__module__.partition(".")[0]
     if library == "polars" and hasattr(values, "collect"):
         values = values.collect()

@@ -71,7 +71,7 @@ def as_outcome(
     if isinstance(y, Censored):
         require_full_precision(y.low, name)
         return y.to(widest) if y.dtype == torch.float64 else y
-    if not isinstance(y, Tensor):
+    if not isinstance(y, Tensor) and not (type(y) is np.ndarray and y.dtype.kind in "fi"):
         y = as_pandas(y)
         if outcome_labels(y, name) is not None:
             import pandas as pd

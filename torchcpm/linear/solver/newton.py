@@ -120,9 +120,8 @@ def newton(
         objective = Objective.of(problem)
         start = start if improve is None else improve(objective, start)
         found = iterate(objective, start, report)
-    gamma, cutpoints = found.point
-    point = Point(gamma.clone(), Cutpoints(*(part.clone() for part in cutpoints)))
-    return found._replace(point=point)
+    gamma, (values, gaps) = found.point
+    return found._replace(point=Point(gamma.clone(), Cutpoints(values.clone(), gaps.clone())))
 
 
 def iterate(

@@ -137,8 +137,8 @@ class Sweeps(Tridiagonal):
         if not keeps_digits:
             return None
         # NumPy's slices cost less than torch's, and LAPACK works on them in place.
-        (after, decay), adjacent = scratch.unbind(), coupling.numpy()
-        diagonal, ratios = after.numpy(), decay.numpy()
+        (after, decay), both, adjacent = scratch.unbind(), scratch.numpy(), coupling.numpy()
+        diagonal, ratios = both[0], both[1]
         ratios[..., 0], ratios[..., 1:] = 0, adjacent
         np.add(excess.numpy(), ratios, out=diagonal)[..., :-1] += adjacent
         pivots, below = diagonal.reshape(-1), ratios.reshape(-1)[1:]
