@@ -150,7 +150,8 @@ class StepDistribution(LatentDistribution):
 
     @property
     def _is_large(self) -> bool:
-        return self.batch_shape.numel() * len(self.levels) > DIRECT_ENTRIES
+        # An entry of the general integral costs many of a mean's.
+        return 16 * self.batch_shape.numel() * len(self.levels) > DIRECT_ENTRIES
 
     def _mean_of(self, values: Tensor) -> Tensor:
         """Of a score (K,) for each level."""
