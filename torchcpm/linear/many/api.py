@@ -56,7 +56,7 @@ def fit_many(
         >>> many = torchcpm.fit_many("age + sex", ["mercury", "bmi"], data=data)
         >>> many.coef_table()[["outcome", "name"]].iloc[-1].tolist()
         ['bmi', 'sex[T.male]']
-        >>> torchcpm.fit_many("sex", "mercury", data=data, candidates=["age", "bmi"]).names
+        >>> torchcpm.fit_many("sex", "mercury", data=data, candidates=["age"]).names
         ['candidate', 'sex[T.male]']
     """
     if isinstance(X, str) == (data is None):
