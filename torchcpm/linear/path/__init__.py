@@ -1,0 +1,1 @@
+"""The lasso and elastic net with the exact A, for tables with many columns."""
