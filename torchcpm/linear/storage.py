@@ -5,7 +5,7 @@ rename an attribute, keep its saved name and write "saved=attribute".
 """
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -222,21 +222,34 @@ def from_content(
         saved_link = content["link"]
         model = decode(content, LINKS.get(saved_link) or link or LINKS["logit"], context)
         _require_sound(model)
+        designs = list(model.parts.designs)
+    require_usable(path, designs, model.link, saved_link, trust_formula)
+    return model
+
+
+def require_usable(
+    path: str | os.PathLike[str],
+    designs: Iterable[ColumnDesign | FormulaDesign],
+    link: Link,
+    saved_link: str,
+    trust_formula: bool,
+) -> None:
+    """Refuse a file whose link was not given, or whose formula would run untrusted code."""
+    with archive.damage_reported(path):
         unsafe = [
             factor[0]
-            for design in model.parts.designs
+            for design in designs
             if isinstance(design, FormulaDesign) and not trust_formula
             for factor in design.formula.factors
             if not is_safe(factor, list(design.variables))
         ]
-    if link_key(model.link) != saved_link:
+    if link_key(link) != saved_link:
         raise ValueError(f"{path} was fitted with the link {saved_link}. Pass that Link as link=.")
     if unsafe:
         raise ValueError(
             f"{path}: its formula would run {unsafe[0]!r}, which is not a known transform. If you "
             "trust the file, pass trust_formula=True (--trust-formula on the command line)."
         )
-    return model
 
 
 def _column_content(column: pd.Series) -> Any:
