@@ -7,6 +7,7 @@ from torchcpm.linear.loading import load
 from torchcpm.linear.many import ManyFits, fit_many
 from torchcpm.linear.markov.chain import MarkovChain
 from torchcpm.linear.markov.long_form import add_previous
+from torchcpm.linear.path import PathFit, fit_path
 from torchcpm.linear.pooling import PooledFit, pool
 from torchcpm.linear.refit import refit_head
 from torchcpm.linear.result import Fit
@@ -16,12 +17,14 @@ __all__ = [
     "Fit",
     "ManyFits",
     "MarkovChain",
+    "PathFit",
     "PooledFit",
     "Survey",
     "add_previous",
     "fit",
     "fit_formula",
     "fit_many",
+    "fit_path",
     "load",
     "pool",
     "refit_head",

@@ -9,6 +9,8 @@ import torch
 from torchcpm.io import archive
 from torchcpm.linear import storage
 from torchcpm.linear.api import choose_device
+from torchcpm.linear.path import PathFit
+from torchcpm.linear.path import model as path_model
 from torchcpm.linear.pooling import result as pooling
 from torchcpm.linear.result import Fit
 from torchcpm.links import Link
@@ -22,7 +24,7 @@ def load(
     context: Mapping[str, Callable[..., Any]] | None = None,
     link: Link | None = None,
 ) -> Any:
-    """Open a saved :class:`Fit` or :class:`PooledFit`. Nothing in the file is unpickled or run.
+    """Open a saved :class:`Fit`, :class:`PooledFit` or :class:`PathFit`, unpickling nothing.
 
     Args:
         trust_formula: Allow a stored formula that uses more than the known transforms.
@@ -36,7 +38,10 @@ def load(
         True
     """
     device, options = choose_device(device), (trust_formula, dict(context or {}), link)
-    if archive.kind_of(path) == pooling.KIND:
+    kind = archive.kind_of(path)
+    if kind == path_model.KIND:
+        return PathFit(path_model.read(path, device, *options))
+    if kind == pooling.KIND:
         contents = archive.read(path, pooling.KIND, storage.FORMAT_VERSION, device)
         with archive.damage_reported(path):
             contents = list(contents)
