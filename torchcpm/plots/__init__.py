@@ -11,6 +11,7 @@ from torchcpm.plots.fits import cdf, residual_qq, survival, transformation, vary
 from torchcpm.plots.forest import forest
 from torchcpm.plots.groups import group_effects
 from torchcpm.plots.occupancy import occupancy
+from torchcpm.plots.paths import path_coefficients, path_scores
 from torchcpm.plots.predictions import pit
 from torchcpm.plots.rows import probabilities, residuals
 from torchcpm.plots.validation import calibration
@@ -23,6 +24,8 @@ __all__ = [
     "group_effects",
     "incidence",
     "occupancy",
+    "path_coefficients",
+    "path_scores",
     "pit",
     "predicted_survival",
     "probabilities",
