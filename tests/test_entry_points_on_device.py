@@ -24,6 +24,7 @@ from torchcpm.sklearn import CPMClassifier, CPMRegressor, DeepCPMClassifier, Dee
 
 ROWS = 40
 SMALL = {"n_members": 2, "hidden": [4], "max_steps": 4}
+ONE_LAMBDA = {"lambdas": [0.2], "cv": None}
 
 
 def rows(device, count=ROWS):
@@ -306,6 +307,8 @@ CASES = {
     "links": links,
     "regressor": partial(estimator, kind=CPMRegressor),
     "classifier": partial(estimator, kind=CPMClassifier),
+    "path regressor": partial(estimator, kind=torchcpm.sklearn.PathCPMRegressor, **ONE_LAMBDA),
+    "path classifier": partial(estimator, kind=torchcpm.sklearn.PathCPMClassifier, **ONE_LAMBDA),
     "module": partial(lightning_module, kind="none"),
     "survival module": partial(lightning_module, kind="right"),
     "semi-structured table": partial(lightning_table, hidden=[4], linear=["a"]),

@@ -11,5 +11,13 @@ from torchcpm.sklearn.estimators import (
     DeepCPMClassifier,
     DeepCPMRegressor,
 )
+from torchcpm.sklearn.path import PathCPMClassifier, PathCPMRegressor
 
-__all__ = ["CPMClassifier", "CPMRegressor", "DeepCPMClassifier", "DeepCPMRegressor"]
+__all__ = [
+    "CPMClassifier",
+    "CPMRegressor",
+    "DeepCPMClassifier",
+    "DeepCPMRegressor",
+    "PathCPMClassifier",
+    "PathCPMRegressor",
+]
