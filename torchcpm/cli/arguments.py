@@ -24,12 +24,13 @@ def parse(arguments: list[str], version: str) -> argparse.Namespace:
     parser = Parser(prog="torchcpm", description="Cumulative probability models.")
     parser.add_argument("--version", action="version", version=f"torchcpm {version}")
     commands = parser.add_subparsers(
-        dest="command", required=True, metavar="{fit,fit-many,predict,train}"
+        dest="command", required=True, metavar="{fit,fit-many,fit-path,predict,train}"
     )
     _add_fit(commands.add_parser("fit", help="fit a linear model to a table"))
     _add_fit_many(
         commands.add_parser("fit-many", help="fit many outcomes, or scan many predictors")
     )
+    _add_fit_path(commands.add_parser("fit-path", help="fit the lasso or elastic net"))
     _add_predict(commands.add_parser("predict", help="predict a table's rows from a saved model"))
     commands.add_parser("train", help="train a network on a table, with Lightning")
     return parser.parse_args(arguments)
@@ -134,15 +135,44 @@ def _add_fit_many(parser: argparse.ArgumentParser) -> None:
     add("--output", default="-", metavar="FILE", help="its extension picks the format")
 
 
+def _add_fit_path(parser: argparse.ArgumentParser) -> None:
+    _add_table(parser)
+    add = parser.add_argument
+    add("--formula", required=True, help="such as 'y ~ .', for all the other columns")
+    _add_outcome(parser)
+    add("--flag", metavar="COLUMN[=CODE]", help="a column that marks non-detects, as with < or U")
+    add("--order", nargs="+", metavar="LABEL", help="a text outcome's categories, lowest first")
+    add("--weights", metavar="COLUMN")
+    add("--offset", metavar="COLUMN")
+    add("--cluster", metavar="COLUMN", help="keep each cluster's rows in one fold")
+    add("--l1-ratio", type=float, default=1.0, metavar="R", help="1 is the lasso, and 0 a ridge")
+    add("--n-lambdas", type=int, metavar="N", help="default: 100")
+    add("--min-ratio", type=float, metavar="R", help="the last lambda over the first")
+    add("--lambdas", nargs="+", type=float, metavar="VALUE", help="instead of those two")
+    add("--penalty-factors", nargs="+", default=[], metavar="TERM=FACTOR", help="0 is unpenalised")
+    add("--separately", action="store_true", help="let a term's columns enter one by one")
+    add("--folds", default="5", metavar="N", help="a count, a column of labels, or 'none'")
+    add("--seed", type=int, default=0, help="for the folds")
+    _add_running(parser)
+    add("--output", metavar="FILE", help="write the coefficients that are not zero, by lambda")
+    add("--save", metavar="MODEL", help="write the path, for torchcpm predict")
+
+
 def _add_predict(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("model", help="from torchcpm fit --save, torchcpm train, or a deep estimator's save")
+    add("model", help="from fit --save, fit-path --save, train, or a deep estimator's save")
     _add_table(parser)
     add("--quantiles", nargs="+", type=float, default=[0.5], metavar="Q", help="default: 0.5")
     add("--method", choices=METHODS, help="of a linear fit's quantiles; discrete suits scores")
     add("--exceedance", nargs="+", default=[], metavar="Y", help="add P(outcome > Y)")
     add("--mean", action="store_true", help="add the mean")
     add("--random", choices=KINDS, help="with random effects; default: population")
+    add(
+        "--lambda",
+        dest="at",
+        metavar="VALUE",
+        help="of a path: best (the default), 1se or a number",
+    )
     add("--level", type=float, default=0.95, help="of a linear fit's confidence intervals")
     add("--no-intervals", action="store_true", help="leave them out, which is faster")
     add("--offset", metavar="COLUMN", help="if a linear fit does not know its offset's column")

@@ -25,8 +25,9 @@ from torchcpm.io.reader.formats import states_its_encoding
 from torchcpm.io.reader.options import is_tied
 from torchcpm.io.reader.source import content_of, unpacked
 from torchcpm.io.writer import require_destination, write_table
-from torchcpm.linear import Fit, PooledFit, load
+from torchcpm.linear import Fit, PathFit, PooledFit, load
 from torchcpm.linear.design.rows import texts_of
+from torchcpm.linear.path import model as path_model
 from torchcpm.outcomes import label_codes, nearest_labels
 from torchcpm.tabular import model as table_model
 from torchcpm.tabular.features import Features
@@ -124,15 +125,18 @@ def _shows_its_encoding(content: bytes) -> bool:
 
 def _open_model(options: argparse.Namespace, path: Any) -> _Model:
     kind = archive.kind_of(path)
-    if options.random is not None and kind in (None, table_model.KIND):
+    if options.random is not None and kind in (None, table_model.KIND, path_model.KIND):
         raise ValueError(_NO_RANDOM)
+    if options.at is not None and kind != path_model.KIND:
+        raise ValueError("--lambda is for a model from fit-path. Leave it out.")
     if kind == table_model.KIND:
         saved = table_model.read(path, options.device, None)[0]
-        predict = partial(_from_network, saved.predict_codes, saved.head, saved.labels)
+        predict = partial(_from_head, saved.predict_codes, saved.head, saved.labels)
         return _Model(predict, saved.features.categories, [], {})
     if kind is not None:
-        return _linear_model(
-            load(path, options.device, trust_formula=options.trust_formula), options
+        fit = load(path, options.device, trust_formula=options.trust_formula)
+        return (
+            _path_model(fit, options) if isinstance(fit, PathFit) else _linear_model(fit, options)
         )
     from torchcpm.lightning import TabularCPM
 
@@ -140,7 +144,7 @@ def _open_model(options: argparse.Namespace, path: Any) -> _Model:
     assert model.encoder is not None
     offset = {model.offset_column: None} if model.offset_column else {}
     variables = {**offset, **model.encoder.categories}
-    predict = partial(_from_network, lambda table: model._distribution(model._eta_of(table)))
+    predict = partial(_from_head, lambda table: model._distribution(model._eta_of(table)))
     required = list(offset if isinstance(model.encoder, Features) else variables)
     return _Model(partial(predict, model.head, model.labels), variables, required, model.reading)
 
@@ -159,6 +163,18 @@ def _linear_model(fit: Fit | PooledFit, options: argparse.Namespace) -> _Model:
             name: texts_of(labels) for name, labels in model.parts.optional_columns.items()
         }
     return _Model(partial(_from_fit, fit), variables, required, model.sample.reading)
+
+
+def _path_model(path: PathFit, options: argparse.Namespace) -> _Model:
+    text, design = options.at or "best", path._model.design
+    at = text if text in ("best", "1se") else cols.as_number(text)
+    if at is None:
+        raise ValueError(f"--lambda is {text!r}. Use best, 1se or a number.")
+    column = options.offset or design.offset_column
+    variables = ({column: None} if column else {}) | design.variables
+    distribution = partial(path.distribution, at=at, offset=column)
+    predict = partial(_from_head, distribution, path.head(at), path.labels)
+    return _Model(predict, variables, list(variables), design.reading)
 
 
 def _from_fit(
@@ -187,7 +203,7 @@ def _from_fit(
 
 
 @torch.no_grad()
-def _from_network(
+def _from_head(
     predict: Callable[[pd.DataFrame], OutcomeDistribution],
     head: Head,
     labels: list[Any] | None,
@@ -199,7 +215,7 @@ def _from_network(
         raise ValueError(_NO_MEAN)
     if options.method is not None:
         raise ValueError(
-            "--method is for linear fits. A network's quantiles are never interpolated."
+            "--method is for linear fits. A network's or a path's quantiles are never interpolated."
         )
     if not all(0 <= q <= 1 for q in options.quantiles):
         raise ValueError("--quantiles are probabilities. Use numbers from 0 to 1.")
