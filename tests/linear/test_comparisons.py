@@ -178,3 +178,17 @@ def test_shares_of_categories_that_censoring_hides():
 def test_what_cannot_be_answered_is_refused(ask, message):
     with pytest.raises(ValueError, match=message):
         ask()
+
+
+@pytest.mark.parametrize("options", [{}, {"scale": "u", "cluster": "id"}, {"terms": " + (1 | id)"}])
+def test_many_contrasts_agree_with_a_few_at_a_time(options):
+    random, options = np.random.default_rng(0), dict(options)
+    rows = pd.DataFrame(random.normal(size=(900, 2)), columns=["x", "u"]).assign(
+        id=np.arange(900) // 9
+    )
+    rows["y"] = np.exp((rows["x"] + random.logistic(size=900) + rows["id"] % 2) / 4)
+    fit = torchcpm.fit_formula("y ~ x" + options.pop("terms", ""), rows, **options)
+    a, b = rows[:400], rows[400:800]
+    for ask in ({"of": "mean"}, {"of": "trimmed_mean", "at": (0.8, 2), "ratio": True}):
+        many, few = (fit.contrast(a[:k], b[:k], **ask) for k in (400, 5))
+        pd.testing.assert_frame_equal(many[:5], few, rtol=1e-6)

@@ -211,6 +211,25 @@ class InverseInformation(Covariance):
             own = own + h.square_().sum(1)
         return self._with_gamma(own, through)
 
+    def _between(self, j: Tensor, k: Tensor) -> Tensor:
+        if self._last_and_diagonal is None:
+            return super()._between(j, k)
+        rising, diagonal = self._last_and_diagonal
+        low, high = j.minimum(k), j.maximum(k)
+        direct = diagonal[high] * rising[low] / rising[high]
+        return direct + (self.drift[:, j] * self.cross[:, k]).sum(0)
+
+    @cached_property
+    def _last_and_diagonal(self) -> tuple[Tensor, Tensor] | None:
+        """inv(T)'s last column and its diagonal. Above the diagonal, its columns are parallel."""
+        if self.system.bridges is not None:
+            return None
+        last = self.drift.new_zeros(1, self.drift.shape[1])
+        last[0, -1] = 1
+        rising = self.system.solve(last)[0]
+        # Between strata, and across a few wide levels, it falls to zero.
+        return (rising, self.system.band.inverse_diagonal()) if rising.min() > 1e-100 else None
+
     def _with_gamma(self, own: Tensor, through: Tensor) -> tuple[Tensor, Tensor]:
         cross = through @ self.gamma
         return own + (cross * through).sum(1), cross

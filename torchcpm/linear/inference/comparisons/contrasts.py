@@ -1,6 +1,6 @@
 """Tables and tests of the difference between two settings of the predictors, a minus b."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -129,6 +129,10 @@ class Sides(NamedTuple):
         other = cls(others[0], others[1]) if others else None
         return cls(first, second, typical_values.described(held), other)
 
+    @property
+    def every(self) -> list[NewRows]:
+        return [self.a, self.b, *(self.versus.every if self.versus else ())]
+
     def take(self, rows: slice) -> "Sides":
         versus = self.versus and self.versus.take(rows)
         return Sides(self.a.take(rows), self.b.take(rows), self.held, versus)
@@ -181,28 +185,46 @@ def contrast(
             )
         columns = _of_quantiles(model, sides, quantity, level, ratio, seed is not None)
     else:
-        difference = _difference(model, quantity, ratio)
         if seed is not None and model.converged:
             largest = largest_errors(model, sides, quantity, ratio, seed)
             critical = max(critical, float(intervals.simulated_quantile(largest, level)))
-        # A mean's gradient has an entry for every level.
-        dense = quantity.of != "linear" and not quantity.is_probability
-        width = (
-            dense * len(model.baselines.levels) * (1 + len(model.maximum.gamma) - len(model.beta))
-        )
-        blocks = []
-        for rows in bounded_blocks(len(sides.a.labels), width, model.device):
-            found = difference(sides.take(rows))
-            variance = model.uncertainty.variance(found.gradient)
-            terms = 2 if sides.versus is None else 4
-            blocks.append(
-                difference_columns(found, variance, critical, model.df, quantity, ratio, terms)
-            )
+        terms = len(sides.every)
+        blocks = [
+            difference_columns(found, variance, critical, model.df, quantity, ratio, terms)
+            for found, variance in _in_blocks(model, sides, quantity, ratio)
+        ]
         columns = {name: torch.cat([each[name] for each in blocks]) for name in blocks[0]}
     table = long_table(sides.a.labels, quantity.keys(model), columns)
     if ratio and quantity.of == "linear":
         table = intervals.as_ratios(table, model.link).drop(columns="se")
     return table.assign(held=sides.held) if sides.held else table
+
+
+def _in_blocks(
+    model: Model, sides: Sides, quantity: Quantity, ratio: bool
+) -> Iterator[tuple[Estimate, Tensor]]:
+    """The differences and their variances, a few rows at a time."""
+    difference, count = _difference(model, quantity, ratio), len(sides.a.labels)
+    is_mean = quantity.of != "linear" and not quantity.is_probability
+    others = 1 + len(model.maximum.gamma) - len(model.beta)
+
+    def exactly(own: Sides) -> Iterator[tuple[Estimate, Tensor]]:
+        # A mean's gradient has an entry for every level.
+        width = is_mean * len(model.baselines.levels) * others
+        for rows in bounded_blocks(len(own.a.labels), width, model.device):
+            found = difference(own.take(rows))
+            yield found, model.uncertainty.variance(found.gradient)
+
+    nodes = means.shared_interpolation(model, quantity.mean_kind, sides.every) if is_mean else None
+    if nodes is None:
+        yield from exactly(sides)
+        return
+    for rows in bounded_blocks(count, len(nodes.nodes) * len(model.maximum.gamma), model.device):
+        found = _combined(model, sides.take(rows), nodes.estimate, ratio)
+        if found.value.isnan().any():
+            yield from exactly(sides.take(rows))
+        else:
+            yield found, nodes.variance(found.gradient)
 
 
 def difference_columns(
@@ -263,17 +285,23 @@ def _difference(model: Model, quantity: Quantity, ratio: bool) -> Callable[[Side
             scores[first] = quantity.mean_kind(model, index.baseline)
         return scores[first].estimate(index, len(model.maximum.cutpoints.values))
 
-    def of_pair(sides: Sides) -> Estimate:
-        if quantity.of == "linear":
-            return shift_between(sides)
+    return partial(
+        _combined, model, answer=None if quantity.of == "linear" else answer, ratio=ratio
+    )
+
+
+def _combined(
+    model: Model, sides: Sides, answer: Callable[[Index], Estimate] | None, ratio: bool
+) -> Estimate:
+    """a - b, less any other pair's difference. With no ``answer``, of the linear predictors."""
+    if answer is None:
+        found = shift_between(sides)
+    else:
         a, b = (answer_by_stratum(model, rows, answer) for rows in (sides.a, sides.b))
-        return a.log().minus(b.log()) if ratio else a.minus(b)
-
-    def difference(sides: Sides) -> Estimate:
-        found = of_pair(sides)
-        return found if sides.versus is None else found.minus(of_pair(sides.versus))
-
-    return difference
+        found = a.log().minus(b.log()) if ratio else a.minus(b)
+    if sides.versus is None:
+        return found
+    return found.minus(_combined(model, sides.versus, answer, ratio))
 
 
 def shift_between(sides: Sides) -> Estimate:

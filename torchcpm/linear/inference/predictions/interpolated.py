@@ -13,6 +13,7 @@ from torchcpm.backend import bounded_blocks, spans
 from torchcpm.distributions.panels import NODES, Panels
 from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.index import Index
+from torchcpm.linear.inference.estimates import Estimate
 from torchcpm.linear.uncertainty.operators import Covariance
 
 # With less mass than this in the levels averaged, the interpolation's error would show.
@@ -51,6 +52,25 @@ class InterpolatedMeans:
 
     def table(self, index: Index) -> Tensor:
         """Columns as in ``means._table``. A row that needs every cutpoint gets a NaN mean."""
+        mean, gradient = self._mean(index)
+        if gradient is None:
+            return mean[:, None]
+        slopes, by_gamma = gradient.by_cutpoint, gradient.by_gamma
+        own, cross = self._through_nodes(slopes)
+        return torch.column_stack([mean, own, -(slopes @ self.weights), cross, by_gamma])
+
+    def estimate(self, index: Index) -> Estimate:
+        """Its gradient is in the nodes, not the cutpoints, so only :meth:`variance` can take it."""
+        mean, gradient = self._mean(index)
+        assert gradient is not None
+        return Estimate.exact(mean, gradient)
+
+    def variance(self, gradient: Gradient) -> Tensor:
+        assert self.covariance is not None
+        _, slopes, by_gamma, _ = gradient.expanded()
+        return self.covariance.combined(*self._through_nodes(slopes), by_gamma)
+
+    def _mean(self, index: Index) -> tuple[Tensor, Gradient | None]:
         index = index.with_cutpoints(self.nodes)
         z, values = index.at(index.every), self.values
         above = index.link.sf(z)
@@ -59,15 +79,17 @@ class InterpolatedMeans:
         excess = above[:, :-2] @ self.weights[:-2] - over_top * (values[-1] - values[0])
         mean = (values[0] + excess / mass).masked_fill(mass < _LEAST_MASS, torch.nan)
         if self.covariance is None:
-            return mean[:, None]
+            return mean, None
         gradient, basis = _gradient(index)
         slopes = index.link.log_pdf(z).exp_().mul_(gradient.factor).div_(-mass[:, None])
         slopes[:, -2:] *= torch.stack([values[0] - mean, mean - values[-1]], 1) * self.is_closed
         h = slopes * self.weights
-        among, with_gamma = self._covariances
-        own = (slopes @ among * slopes).sum(1)
         by_gamma = torch.einsum("nk,nkp->np", h if basis is None else h @ basis, gradient.by_gamma)
-        return torch.column_stack([mean, own, -h.sum(1), slopes @ with_gamma, by_gamma])
+        return mean, Gradient(None, slopes, by_gamma)
+
+    def _through_nodes(self, slopes: Tensor) -> tuple[Tensor, Tensor]:
+        among, with_gamma = self._covariances
+        return (slopes @ among * slopes).sum(1), slopes @ with_gamma
 
     @cached_property
     def _covariances(self) -> tuple[Tensor, Tensor]:

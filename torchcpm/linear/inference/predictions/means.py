@@ -1,7 +1,7 @@
 """Conditional means: plain, trimmed and restricted. Each is E(score(Y) | Y in some levels)."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
@@ -32,6 +32,8 @@ from torchcpm.outcomes import as_bounds, beyond_bounds
 # Several rows share each pass over the covariance, whose reading is most of the cost.
 _ROWS_A_PASS = 4
 _BLOCK = 2**13
+# With fewer rows, the covariance of the nodes costs more than interpolation saves.
+_FEWEST_ROWS = 200
 # An index that is averaged over random effects costs about this many plain ones.
 _AVERAGING = 50
 # Each node costs a solve. Panels this much wider still give the steepest row ten digits.
@@ -256,6 +258,23 @@ def _unlike_rows_table(
         own = index.take(rest)
         found[rest] = _in_blocks(table, own, own.blocks(width))
     return found
+
+
+def shared_interpolation(
+    model: Model, kind: Kind, sets: Sequence[NewRows]
+) -> InterpolatedMeans | None:
+    """One set of nodes for the means of all these rows; None where that would save nothing."""
+    if len(model.baselines) > 1 or model.baselines.bins is not None or model.problem.shapes:
+        return None
+    if len(sets[0].labels) < _FEWEST_ROWS or not model.converged:
+        return None
+    index = model.index(model.baselines[0], sets[0].effects)
+    scores = kind(model, index.baseline)
+    points = index.alpha[scores.start : scores.start + len(scores.values) - 1]
+    greatest = torch.stack([each.effects.rate.max() for each in sets]).max()
+    rate = greatest.expand(len(index))
+    ((_, panels),) = panels_by_rate(points, rate, _WIDER * panel_width(index.link))
+    return panels and InterpolatedMeans(index, *scores[:2], panels, model.uncertainty.joint)
 
 
 def _in_blocks(table: Callable[[Index], Tensor], index: Index, blocks: list[slice]) -> Tensor:
