@@ -13,6 +13,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import torch
 from pandas.api import types
 from torch import Tensor
 
@@ -35,6 +36,17 @@ FEW_CATEGORIES = 12
 def is_table(data: Any) -> bool:
     columns = isinstance(data, Mapping) and not hasattr(data, "shape")
     return columns or isinstance(data, pd.DataFrame) or is_foreign_table(data)
+
+
+def on_host(values: Any) -> Any:
+    """A tensor, or each one in a mapping of columns, as an array that pandas can read."""
+    if isinstance(values, Mapping) and is_table(values):
+        return {name: on_host(column) for name, column in values.items()}
+    values = unmasked(values)
+    if not isinstance(values, Tensor):
+        return values
+    # NumPy has no bfloat16.
+    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
 
 
 def as_frame(data: Any, name: str) -> pd.DataFrame:

@@ -15,12 +15,13 @@ from torch.utils.data import DataLoader, Dataset, DistributedSampler
 from torchcpm.inputs.arrays import as_finite_vector, as_weights
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.io import columns as cols
+from torchcpm.io.columns import on_host
 from torchcpm.io.reader.file import TableFile
 from torchcpm.io.reader.non_detects import flag_column, with_limits
 from torchcpm.io.reader.options import ReadOptions
 from torchcpm.outcomes import Censored, Outcome, as_outcome, as_training_outcome, outcome_labels
 from torchcpm.tabular.dates import date_coding
-from torchcpm.tabular.encoder import Encoder, TableEncoder, on_host
+from torchcpm.tabular.encoder import Encoder, TableEncoder
 from torchcpm.tabular.features import Features
 
 _CPU = torch.device("cpu")

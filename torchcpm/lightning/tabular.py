@@ -18,6 +18,7 @@ from torchcpm.inputs.arrays import as_finite_vector
 from torchcpm.inputs.messages import listed
 from torchcpm.io import columns as cols
 from torchcpm.io.archive import damage_reported
+from torchcpm.io.columns import on_host
 from torchcpm.lightning import ensemble as ensembles
 from torchcpm.lightning.batches import Batch
 from torchcpm.lightning.checkpoints import plain, read_checkpoint
@@ -25,7 +26,7 @@ from torchcpm.lightning.data import TableDataModule
 from torchcpm.lightning.module import BaseModule
 from torchcpm.networks import SemiStructured, mlp
 from torchcpm.outcomes import as_bounds
-from torchcpm.tabular.encoder import Encoder, TableEncoder, on_host
+from torchcpm.tabular.encoder import Encoder, TableEncoder
 from torchcpm.tabular.features import Features
 from torchcpm.tabular.model import TableModel, mixture
 from torchcpm.tabular.options import Options

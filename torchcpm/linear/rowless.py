@@ -20,7 +20,7 @@ from torchcpm.linear.inference.summary import facts_of
 from torchcpm.linear.parts.part import Parts
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.problem import Point, Shape
-from torchcpm.outcomes.binning import Bins
+from torchcpm.outcomes.binning import Bins, bin_means
 from torchcpm.outcomes.nonparametric import totals
 
 FEWEST_ROWS = 10
@@ -202,15 +202,13 @@ def _round_bins(baseline: Baseline, counts: Tensor, cdf: Tensor, most: int) -> _
     if levels.open_above:
         greatest = edges[-1] if edges else 0.0
     last = torch.tensor([*tops, len(levels) - 1], device=cdf.device)
-    masses = cdf.diff(prepend=cdf.new_zeros(1))
-    home = torch.searchsorted(last, torch.arange(len(levels), device=cdf.device))
-    moment, mass = (totals(home, v, len(last)) for v in (masses * baseline.typical_values, masses))
+    means = bin_means(baseline.typical_values, cdf.diff(prepend=cdf.new_zeros(1)), last)
     new_highs = highs.new_tensor([*edges, greatest])
     alone = last.diff(prepend=last.new_full((1,), -1)) == 1
     new_lows = new_highs.where(
         alone & is_common[last] & (highs[last] == new_highs), highs.new_tensor([least, *edges])
     )
-    bins = Bins(new_lows, new_highs, (moment / mass).clamp(new_lows, new_highs))
+    bins = Bins(new_lows, new_highs, means.clamp(new_lows, new_highs))
     return _RoundBins(baseline.first + last, bins)
 
 

@@ -120,7 +120,7 @@ def binned(
     kept = quantile_bins(table.levels, masses, most)
     if len(kept) == len(table.levels):
         return Binned(y, limits, table.levels, None)
-    kept = _with_edges_at(kept, _shared_limits(table, counts, limits, weights), table.levels)
+    kept = _with_edges_at(kept, _shared_limits(table, limits, weights), table.levels)
     levels = table.levels.subset(kept)
     bins = _bins_of(table, masses, kept)
     cdf = masses.cumsum(0)
@@ -153,15 +153,10 @@ def binned(
     return Binned(moved, limits, levels, bins)
 
 
-def _shared_limits(
-    table: Tabulation, counts: Tensor | None, limits: Limits, weights: Tensor | None
-) -> Tensor:
-    """The levels just under a limit that many rows share, as at a study's closing date.
-
-    ``counts`` are the ``weights`` in the table's order.
-    """
-    size, ones = len(table.levels), torch.ones_like(table.first, dtype=torch.float64)
-    counts, weights = (ones if each is None else each.double() for each in (counts, weights))
+def _shared_limits(table: Tabulation, limits: Limits, weights: Tensor | None) -> Tensor:
+    """The levels just under a limit that many rows share, as at a study's closing date."""
+    weights = (torch.ones_like(table.first) if weights is None else weights).double()
+    size, counts = len(table.levels), weights[table.order]
     censored = counts * (table.first < table.last)
     sharing = totals(table.first, censored, size + 1) + totals(table.last + 1, censored, size + 1)
     for limit in (each for each in limits if each is not None):
@@ -192,8 +187,10 @@ def _bins_of(table: Tabulation, masses: Tensor, kept: Tensor) -> Bins:
     first = pad(kept[:-1] + 1, (1, 0))
     highs = values[last]
     lows = torch.cat([starts[:1], highs[:-1]]).where(starts[first] < highs, highs)
+    return Bins(lows, highs, bin_means((starts + values) / 2, masses, last).clamp(lows, highs))
+
+
+def bin_means(values: Tensor, masses: Tensor, last: Tensor) -> Tensor:
+    """Of the levels' ``values`` (K,), in bins that end at the levels ``last``."""
     home = torch.searchsorted(last, torch.arange(len(values), device=values.device))
-    moment, mass = (
-        totals(home, each, len(kept)) for each in (masses * (starts + values) / 2, masses)
-    )
-    return Bins(lows, highs, (moment / mass).clamp(lows, highs))
+    return totals(home, masses * values, len(last)) / totals(home, masses, len(last))

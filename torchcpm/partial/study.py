@@ -11,11 +11,12 @@ from torchcpm.backend import canonical_order, sketch
 from torchcpm.inputs.arrays import as_cells, as_tensor, require_finite, require_length, unmasked
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.io import columns as cols
+from torchcpm.io.columns import on_host
 from torchcpm.linear.design.rows import Rows
 from torchcpm.linear.design.sources import from_arrays
 from torchcpm.linear.design.whitening import find_scaling
 from torchcpm.outcomes import ends
-from torchcpm.tabular.encoder import TableEncoder, on_host
+from torchcpm.tabular.encoder import TableEncoder
 from torchcpm.tabular.features import Features, Layout
 
 

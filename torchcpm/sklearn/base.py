@@ -16,7 +16,7 @@ from torchcpm.heads import Head
 from torchcpm.inputs.arrays import as_weights, require_length
 from torchcpm.inputs.foreign import as_pandas
 from torchcpm.inputs.messages import listed, warn
-from torchcpm.io.columns import shared_index
+from torchcpm.io.columns import on_host, shared_index
 from torchcpm.metrics import concordance
 from torchcpm.outcomes import (
     Censored,
@@ -25,7 +25,6 @@ from torchcpm.outcomes import (
     nearest_labels,
     outcome_labels,
 )
-from torchcpm.tabular.encoder import on_host
 
 _PREDICTION_ROWS = 4096
 _SCORED_TIMES = 32

@@ -10,7 +10,6 @@ import pandas as pd
 import torch
 from torch import Tensor
 
-from torchcpm.inputs.arrays import unmasked
 from torchcpm.io import columns as cols
 from torchcpm.tabular.dates import as_days, date_coding
 
@@ -32,7 +31,7 @@ class Encoder(ABC):
 
     def encode(self, table: Any, name: str = "data", dtype: torch.dtype = torch.float32) -> Tensor:
         """(n, inputs)."""
-        frame = cols.as_frame(on_host(table), name)
+        frame = cols.as_frame(cols.on_host(table), name)
         cols.require_columns(frame, self.columns, name)
         values = {
             column: read_column(frame[column], code, name) for column, code in self.columns.items()
@@ -131,14 +130,3 @@ def _category_codes(column: pd.Series, categories: list[str]) -> np.ndarray:
     labels = cols.as_labels(column, categories)
     codes: np.ndarray = pd.Index(categories, dtype=object).get_indexer(labels)
     return codes
-
-
-def on_host(values: Any) -> Any:
-    """A tensor, or each one in a mapping of columns, as an array that pandas can read."""
-    if isinstance(values, Mapping) and cols.is_table(values):
-        return {name: on_host(column) for name, column in values.items()}
-    values = unmasked(values)
-    if not isinstance(values, Tensor):
-        return values
-    # NumPy has no bfloat16.
-    return (values.float() if values.dtype == torch.bfloat16 else values).detach().cpu().numpy()
