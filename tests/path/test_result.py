@@ -74,6 +74,8 @@ def test_a_path_with_an_offset_needs_one_to_predict():
 def test_it_says_why_it_has_no_p_values(path):
     with pytest.raises(AttributeError, match="same rows chose"):
         path.coef_table()
+    with pytest.raises(AttributeError, match=r"Use distribution\(new\).icdf"):
+        path.quantile(None)
     assert not hasattr(path, "se") and "no standard errors" in path.summary()
 
 

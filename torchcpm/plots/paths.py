@@ -35,7 +35,7 @@ def path_coefficients(
     _lambda_axis(ax, path)
     if lines:
         names = [plain(path.names[column]) for column in order[:named]]
-        ax.legend(lines, names, fontsize="small", loc="upper left")
+        ax.legend(lines, names, fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return ax
 
 

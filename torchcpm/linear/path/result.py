@@ -25,6 +25,14 @@ NO_INFERENCE = (
 )
 _INFERENCE = ("se", "cov", "p", "p_values", "pvalues", "coef_table", "anova", "lr_test", "contrast")
 _MOST_SHOWN = 20
+_PREDICTIONS = {
+    "quantile": "icdf(q)",
+    "cdf": "cdf(y)",
+    "exceedance": "sf(y)",
+    "mean": "mean",
+    "probabilities": "probs",
+    "predict": "icdf(0.5)",
+}
 
 
 class PathFit(Versioned):
@@ -87,6 +95,8 @@ class PathFit(Versioned):
 
     def __getattr__(self, name: str) -> Any:
         reason = f" {NO_INFERENCE}" if name in _INFERENCE else ""
+        if name in _PREDICTIONS:
+            reason = f" Use distribution(new).{_PREDICTIONS[name]}."
         raise AttributeError(f"PathFit has no attribute {name!r}.{reason}", name=name, obj=self)
 
     def __repr__(self) -> str:
