@@ -7,7 +7,7 @@ from torch import Tensor
 
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.linear.design.survey import ReplicateWeights, StratifiedPsus, SurveyDesign
-from torchcpm.linear.gradient import Gradient, widened
+from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.uncertainty.few_units import (
     VERY_FEW_UNITS,
@@ -18,7 +18,12 @@ from torchcpm.linear.uncertainty.few_units import (
 )
 from torchcpm.linear.uncertainty.interface import FittedRows, Stored, Uncertainty
 from torchcpm.linear.uncertainty.operators import Covariance, Deviations, FactoredInformation
-from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores, StratifiedSandwich, Units
+from torchcpm.linear.uncertainty.sandwich import (
+    Scores,
+    StratifiedSandwich,
+    Units,
+    covariance_of_average,
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,12 +69,7 @@ class DesignBased(Uncertainty):
         return self._deviations(units.total(by_row * problem.row_weights))
 
     def of_own_average(self, gradient: Gradient, totals: list[Tensor], shares: Tensor) -> Tensor:
-        joint = self.joint
-        if not isinstance(joint, Sandwich | Deviations):
-            return joint.covariance(gradient)
-        _, h, d, _ = gradient.dense(joint.cross.shape[1])
-        total = self._deviations(totals[0]) + joint.influence(h, widened(d, len(joint.gamma)))
-        return total @ total.T
+        return covariance_of_average(self.joint, gradient, self._deviations(totals[0]))
 
     def facts(self, rows: FittedRows) -> dict[str, str]:
         facts = {

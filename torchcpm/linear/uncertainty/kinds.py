@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchcpm.inputs.messages import counted, listed
 from torchcpm.linear.design.survey import ReplicateWeights, StratifiedPsus, SurveyDesign
-from torchcpm.linear.gradient import Gradient, widened
+from torchcpm.linear.gradient import Gradient
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.newton import Report
 from torchcpm.linear.uncertainty.design_based import Linearised, Replicated
@@ -28,7 +28,7 @@ from torchcpm.linear.uncertainty.operators import (
     InverseInformation,
 )
 from torchcpm.linear.uncertainty.resampling import jackknife_deviations, replicate_deviations
-from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores, Units
+from torchcpm.linear.uncertainty.sandwich import Sandwich, Scores, Units, covariance_of_average
 
 FEW_CLUSTERS = 15
 
@@ -114,12 +114,7 @@ class Robust(Uncertainty):
 
     def of_own_average(self, gradient: Gradient, totals: list[Tensor], shares: Tensor) -> Tensor:
         """A unit's score is not assumed to be unrelated to its predictors."""
-        joint = self.joint
-        if not isinstance(joint, Sandwich | Deviations):
-            return joint.covariance(gradient)
-        _, h, d, _ = gradient.dense(joint.cross.shape[1])
-        total = totals[0] + joint.influence(h, widened(d, len(joint.gamma)))
-        return total @ total.T
+        return covariance_of_average(self.joint, gradient, totals[0])
 
     def facts(self, rows: FittedRows) -> dict[str, str]:
         facts = {"Covariance": self._description()}

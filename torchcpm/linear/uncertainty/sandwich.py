@@ -8,11 +8,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from torchcpm.linear.design.survey import StratifiedPsus
+from torchcpm.linear.gradient import Gradient, widened
 from torchcpm.linear.solver.cutpoint_system import white_noise
 from torchcpm.linear.solver.derivatives import all_derivatives
 from torchcpm.linear.solver.maximise import Maximum
 from torchcpm.linear.solver.problem import Problem
-from torchcpm.linear.uncertainty.operators import Covariance, FactoredInformation
+from torchcpm.linear.uncertainty.operators import Covariance, Deviations, FactoredInformation
 
 
 class Units(NamedTuple):
@@ -230,6 +231,15 @@ class StratifiedSandwich(Sandwich):
         about_zero = self._squared_moves(psus, factors.sqrt()[strata])
         of_totals = self._squared_moves(strata, (factors / self.design.sampled).sqrt()[strata])
         return None if about_zero is None or of_totals is None else about_zero - of_totals
+
+
+def covariance_of_average(joint: Covariance, gradient: Gradient, deviations: Tensor) -> Tensor:
+    """(m, m), of averages that each unit moves directly by ``deviations``, and through the fit."""
+    if not isinstance(joint, Sandwich | Deviations):
+        return joint.covariance(gradient)
+    _, h, d, _ = gradient.dense(joint.cross.shape[1])
+    total = deviations + joint.influence(h, widened(d, len(joint.gamma)))
+    return total @ total.T
 
 
 def _running_sums(values: Tensor, group: Tensor) -> Tensor:
