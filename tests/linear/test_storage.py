@@ -159,9 +159,19 @@ def test_a_failed_save_leaves_the_old_file(path, monkeypatch):
 
 
 def test_the_schema_names_every_field_and_keeps_its_saved_names():
-    unsaved = {"eliminated", "pooled", "band", "smooth_band", "match_float32"}
+    unsaved = {}
     for record in storage.SCHEMA.values():
-        arguments = set(inspect.signature(record.kind).parameters) - unsaved
-        assert arguments - {record.given} == set(record.attributes.values()), record.kind
+        arguments = set(inspect.signature(record.kind).parameters)
+        saved = set(record.attributes.values())
+        assert saved <= arguments, record.kind
+        if others := arguments - saved - {record.given}:
+            unsaved[record.kind.__name__] = others
+    assert unsaved == {
+        "CutpointSystem": {"band", "smooth_band"},
+        "Levels": {"match_float32"},
+        "Model": {"pooled"},
+        "RowlessModel": {"pooled"},
+        "Solution": {"eliminated"},
+    }
     pinned = json.loads((ROOT / "tests" / "saved" / "schema-4.json").read_text())
     assert {name: list(storage.SCHEMA[name].attributes) for name in pinned} == pinned
