@@ -73,7 +73,9 @@ def fit_many(
     labels = study.labels
     with tqdm(total=len(labels), desc="Fitting", unit=" fits", disable=not progress) as bar:
         for block in spans(len(labels), fits.batch_size):
-            for number in fits.together(block):
+            with torch.inference_mode():
+                unsettled = fits.together(block)
+            for number in unsettled:
                 fits.alone(number)
             bar.update(block.stop - block.start)
     status = pd.Series(fits.status, labels, name="status")

@@ -76,7 +76,6 @@ class Fitter:
         self.incomplete = torch.zeros_like(self.loglik, dtype=torch.bool)
         self.cautions: dict[int, str] = {}
 
-    @torch.inference_mode()
     def together(self, block: slice) -> list[int]:
         """Make these fits, and list those that must be made alone."""
         low, high, own = self._read(block)
