@@ -5,6 +5,9 @@ TORCH ?= torch==2.13.0
 # Tests start many processes, and without cached bytecode each would compile torch again.
 unexport PYTHONDONTWRITEBYTECODE
 
+# Each core has its own test worker, so more threads would only wait for each other.
+test quick: export OMP_NUM_THREADS = 1
+
 .PHONY: demo test quick lint docs
 
 demo: .venv-demo/ready

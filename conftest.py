@@ -32,6 +32,10 @@ def pytest_configure(config):
         stand_in_device.register()
 
 
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("first") is None)
+
+
 @pytest.fixture
 def device(request):
     name = request.config.getoption("--device")

@@ -11,7 +11,6 @@ import numpy as np
 import torch
 from torch.overrides import TorchFunctionMode
 from torch.utils._python_dispatch import TorchDispatchMode
-from torch.utils._pytree import tree_leaves, tree_map
 
 OPTION = "stand-in"
 TYPE = "standin"
@@ -107,7 +106,7 @@ def _is_stand_in(device):
 def _require_one_device(operation, args, tensors):
     """CUDA takes host scalars, and host indices into a device tensor, but nothing else."""
     strays = [each for each in tensors if not isinstance(each, _OnDevice) and each.ndim > 0]
-    if str(operation).startswith(_INDEXING) and isinstance(args[0], _OnDevice):
+    if strays and str(operation).startswith(_INDEXING) and isinstance(args[0], _OnDevice):
         strays = [each for each in strays if not any(each is index for index in args[1])]
     writes_to_host = (
         operation._schema.is_mutable
@@ -118,8 +117,27 @@ def _require_one_device(operation, args, tensors):
         raise RuntimeError(f"Expected all tensors to be on the same device in {operation}")
 
 
+def _tensors_in(arguments):
+    """An operation's arguments nest only in lists, and pytree would take most of a run's time."""
+    for each in arguments:
+        if isinstance(each, torch.Tensor):
+            yield each
+        elif isinstance(each, list | tuple):
+            yield from _tensors_in(each)
+
+
+def _mapped(function, value):
+    if isinstance(value, list | tuple):
+        return type(value)(_mapped(function, each) for each in value)
+    return function(value)
+
+
+def _on_host(value):
+    return value.host if isinstance(value, _OnDevice) else value
+
+
 def _run(operation, args, kwargs):
-    tensors = [each for each in tree_leaves((args, kwargs)) if isinstance(each, torch.Tensor)]
+    tensors = list(_tensors_in([*args, *kwargs.values()]))
     wrappers = {id(each.host): each for each in tensors if isinstance(each, _OnDevice)}
     asked = kwargs.get("device")
     lands_on_device = bool(wrappers) if asked is None else _is_stand_in(asked)
@@ -130,10 +148,8 @@ def _run(operation, args, kwargs):
         _require_one_device(operation, args, tensors)
     if _is_stand_in(asked):
         kwargs = {**kwargs, "device": torch.device("cpu")}
-    host_args, host_kwargs = tree_map(
-        lambda each: each.host if isinstance(each, _OnDevice) else each, (args, kwargs)
-    )
-    result = operation(*host_args, **host_kwargs)
+    host_kwargs = {name: _mapped(_on_host, value) for name, value in kwargs.items()}
+    result = operation(*_mapped(_on_host, args), **host_kwargs)
     if copies:
         return args[0]
     if not lands_on_device:
@@ -149,11 +165,16 @@ def _run(operation, args, kwargs):
             return wrappers[id(each)]
         return _OnDevice(each)
 
-    return tree_map(wrapped, result)
+    return _mapped(wrapped, result)
 
 
 class _Operations(TorchDispatchMode):
     """Catches the operations that make a tensor on the device from nothing."""
+
+    @classmethod
+    def _should_skip_dynamo(cls):
+        # Nothing is compiled here, and torch's guard against that slows every operation.
+        return False
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         return _run(operation, args, kwargs or {})

@@ -84,22 +84,23 @@ def use_heads(y):
     "ignore:Some mass is known only", "ignore:The outcome has too many ties"
 )
 @pytest.mark.usefixtures("both_paths")
-@pytest.mark.parametrize("solver", ["newton", "lbfgs"])
 @pytest.mark.parametrize("kind", ["none", "right", "mixed"])
 @pytest.mark.slow
-def test_every_tensor_is_made_on_the_inputs_device(kind, solver, device):
+def test_every_tensor_is_made_on_the_inputs_device(kind, device):
     X, y = simulate(100, device=device)
     y, cluster = censor(y, kind), torch.arange(100, device=device) % 25
     expected = torchcpm.fit(X, y).beta
     with torch.device("meta"):
-        fit = analyse(X, y, solver=solver)
+        fits = [analyse(X, y, solver=solver) for solver in ("newton", "lbfgs")]
         analyse(X, y, weights=cluster + 1, cluster=cluster, bounds=(0.2, 9))
-        fit.profile_intervals(["x1"])
+        for fit in fits:
+            fit.profile_intervals(["x1"])
         torchcpm.fit(X[:, :1], X[:, 1]).validate(2, progress=False)
         torchcpm.fit_many(X[:, :1], X[:, 1:])
         use_heads(y)
-    assert fit.beta.device == fit.head.cutpoints.device == device
-    close(fit.beta, expected, 1e-6)
+    for fit in fits:
+        assert fit.beta.device == fit.head.cutpoints.device == device
+        close(fit.beta, expected, 1e-6)
 
 
 @pytest.mark.filterwarnings("ignore:Some mass is known only")

@@ -12,14 +12,18 @@ from tests.support import censor, close, simulate
 from torchcpm.sklearn import CPMClassifier, CPMRegressor, DeepCPMClassifier, DeepCPMRegressor
 
 SMALL = {"hidden": (16,), "n_members": 2, "max_steps": 40, "learning_rate": 0.03, "random_state": 0}
+BRIEF = SMALL | {"max_steps": 12, "learning_rate": 0.1}
 
 
 @pytest.mark.filterwarnings("ignore:y's classes are taken in alphabetical order")
 @parametrize_with_checks(
-    [CPMRegressor(), DeepCPMRegressor(**SMALL), CPMClassifier(), DeepCPMClassifier(**SMALL)]
+    [CPMRegressor(), DeepCPMRegressor(**BRIEF), CPMClassifier(), DeepCPMClassifier(**BRIEF)]
 )
 @pytest.mark.slow
 def test_scikit_learns_own_checks(estimator, check):
+    if isinstance(estimator, DeepCPMRegressor) and "check_regressors_train" in repr(check):
+        # Only this check needs it to have learnt.
+        estimator = DeepCPMRegressor(**SMALL)
     check(estimator)
 
 

@@ -9,13 +9,13 @@ from tests.support import ROOT
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize(
-    "path", sorted((ROOT / "tests").rglob("test_*on_device.py")), ids=lambda path: path.stem
-)
-def test_the_cases_pass_on_the_stand_in_device(path):
+@pytest.mark.first
+def test_the_cases_pass_on_the_stand_in_device():
+    paths = sorted((ROOT / "tests").rglob("test_*on_device.py"))
+    assert paths
     options = ["-q", "--device", "stand-in", "-p", "no:cacheprovider"]
     run = subprocess.run(
-        [sys.executable, "-m", "pytest", *options, path], cwd=ROOT, capture_output=True, text=True
+        [sys.executable, "-m", "pytest", *options, *paths], cwd=ROOT, capture_output=True, text=True
     )
     summary = run.stdout.strip().rpartition("\n")[2]
     assert run.returncode == 0 and "skipped" not in summary, run.stdout + run.stderr

@@ -1,5 +1,7 @@
 """Averages over a population, against every row's distribution written out densely."""
 
+import functools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,6 +23,14 @@ def treated(X, value):
     return torch.cat([torch.full_like(X[:, :1], value), X[:, 1:]], 1)
 
 
+@functools.lru_cache(1)
+def influence(dense):
+    """Each row's, on theta."""
+    information = -torch.func.jacrev(torch.func.grad(dense.loglik))(dense.theta)
+    scores = torch.func.jacrev(dense.rows)(dense.theta) * dense.weights[:, None]
+    return torch.linalg.solve(information, scores.T)
+
+
 def check(table, dense, function, weights, cluster=None):
     """``function(theta, shares)``, with the delta method in both."""
     shares = weights / weights.sum()
@@ -31,9 +41,7 @@ def check(table, dense, function, weights, cluster=None):
             by_theta @ dense.cov @ by_theta.T
         ).diagonal() + centred**2 @ shares / weights.sum()
     else:
-        information = -torch.func.jacrev(torch.func.grad(dense.loglik))(dense.theta)
-        scores = torch.func.jacrev(dense.rows)(dense.theta) * weights[:, None]
-        each = by_theta @ torch.linalg.solve(information, scores.T) + centred * shares
+        each = by_theta @ influence(dense) + centred * shares
         variance = (each @ torch.nn.functional.one_hot(cluster).double()).square().sum(1)
     close(table["estimate"], function(dense.theta, shares), 1e-7)
     close(table["se"], variance.sqrt(), 1e-6)
