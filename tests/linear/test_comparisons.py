@@ -192,3 +192,22 @@ def test_many_contrasts_agree_with_a_few_at_a_time(options):
     for ask in ({"of": "mean"}, {"of": "trimmed_mean", "at": (0.8, 2), "ratio": True}):
         many, few = (fit.contrast(a[:k], b[:k], **ask) for k in (400, 5))
         pd.testing.assert_frame_equal(many[:5], few, rtol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [10, 1e3, 1e6])
+def test_a_slope_follows_a_bend_that_is_narrow_beside_the_predictors_spread(unit):
+    random = np.random.default_rng(0)
+    cost = random.exponential(unit, 300).round() * (random.random(300) > 0.3)
+    y = np.digitize(0.3 * np.log1p(cost) + random.logistic(size=300), [0, 1, 2, 3])
+    data = pd.DataFrame({"cost": cost, "y": y})
+    fit = torchcpm.fit_formula("y ~ log(cost + 1)", data)
+    above = fit.exceedance(data, 2)["estimate"]
+    exact = (above * (1 - above) * float(fit.beta[0]) / (cost + 1)).mean()
+    close(fit.average_slope("cost", "exceedance", 2)["estimate"] / exact, [1], 2e-4)
+
+
+def test_a_stratums_number_has_no_slope():
+    x, y = np.random.default_rng(0).normal(size=(2, 200))
+    data = pd.DataFrame({"x": x, "n": np.arange(200) % 2, "y": y})
+    with pytest.raises(ValueError, match="jumps"):
+        torchcpm.fit_formula("y ~ x + x:n", data, strata="n").average_slope("n")

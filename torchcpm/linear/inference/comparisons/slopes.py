@@ -1,5 +1,7 @@
 """Average slopes: how fast a population's average moves as a predictor rises for everyone."""
 
+from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -18,10 +20,11 @@ from torchcpm.linear.inference.comparisons.population import Population
 from torchcpm.linear.inference.estimates import Estimate, long_table
 from torchcpm.linear.inference.new_rows import NewRows
 
-# Of the central difference: a share of the predictor's standard deviation, or of its least value.
-_STEP, _STEP_NEAR_ZERO = 1e-4, 1e-3
-# A slope is checked against that over so many steps.
-_FAR = 1.9
+# The central difference tries these shares of the predictor's standard deviation, in turn.
+_STEPS = [10.0**-power for power in range(4, 12)]
+# The rows' slopes have settled when the next step moves them by less than this share.
+_SETTLED = 1e-3
+_ROUNDING = 1e-12
 _TRIALS = 1000
 
 
@@ -37,18 +40,20 @@ def average_slope(
         )
     x = _values(population, predictor)
     _require_no_steps(population, predictor)
-    step = _step(x)
-    # A transform may be undefined beyond the extremes, so the rows at those move inwards.
-    x = x.clip(x.min() + 2 * step, x.max() - 2 * step) if np.ptp(x) else x
-    up, down, far_up, far_down = (
-        population.with_values(predictor, x + steps * step).rows(None, "data")
-        for steps in (1, -1, _FAR, -_FAR)
-    )
+    spread = float(x.std() if np.ptp(x) else np.abs(x).max()) or 1.0
+
+    @cache
+    def moved(step: float) -> tuple[NewRows, NewRows]:
+        # A transform may be undefined beyond the extremes, so the rows at those move inwards.
+        centre = x.clip(x.min() + 2 * step, x.max() - 2 * step) if np.ptp(x) else x
+        up, down = (population.with_values(predictor, centre + each) for each in (step, -step))
+        return up.rows(None, "data"), down.rows(None, "data")
 
     def answer(own: Population) -> pd.DataFrame:
-        keys, (change, by_row) = _change(own, up, down, quantity)
-        far = _change(own, far_up, far_down, quantity)[1].by_row / _FAR
-        _require_smooth(by_row, far, own.shares, predictor)
+        def change_over(step: float) -> tuple[dict[str, Any], Expectation]:
+            return _change(own, *moved(step), quantity)
+
+        step, keys, (change, by_row) = _settled(change_over, spread, own.shares, predictor)
         if (change.greatest > change.least).any():
             raise ValueError(
                 "The outcome is binned, so this slope is not known. Take that of 'exceedance' at "
@@ -76,23 +81,18 @@ def _values(population: Population, predictor: str) -> np.ndarray:
     return cols.as_numbers(population.table[predictor]).to_numpy()
 
 
-def _step(x: np.ndarray) -> float:
-    spread = float(x.std() if np.ptp(x) else np.abs(x).max()) or 1.0
-    # A log bends on the scale of the value itself.
-    near_zero = _STEP_NEAR_ZERO * x.min() if x.min() > 0 else np.inf
-    return float(np.clip(near_zero, _STEP**2 * spread, _STEP * spread))
-
-
 def _require_no_steps(population: Population, predictor: str) -> None:
     """A column such as I(x > 10) follows the predictor, but not over a small change in it."""
     model = population.model
+    if predictor in model.baselines.variables:
+        raise _jumps(predictor)
     table = population.table.sample(_TRIALS, replace=True, random_state=0)
     for design in model.parts.designs:
         if not (isinstance(design, FormulaDesign) and predictor in design.variables):
             continue
         least, greatest = model.held_values[predictor][1:3]
         grid = np.random.default_rng(0).uniform(least, greatest, len(table))
-        trials = [grid, grid + _STEP * (greatest - grid), least, greatest]
+        trials = [grid, grid + _STEPS[0] * (greatest - grid), least, greatest]
         tables = [table.assign(**{predictor: values}) for values in trials]
         known = np.all([design.estimable(each) for each in tables], 0)
         own, *others = (design.matrix(each[known], "data") for each in tables)
@@ -114,10 +114,27 @@ def _change(
     return {}, Expectation(Estimate.exact(shares @ shifts.value, gradient), shifts.value[None])
 
 
-def _require_smooth(near: Tensor, far: Tensor, shares: Tensor, predictor: str) -> None:
-    """The rows' slopes must not depend on the step."""
-    if ((far - near).abs() @ shares > 0.02 * (far.abs() @ shares) + 1e-12).any():
-        raise _jumps(predictor)
+def _settled(
+    change_over: Callable[[float], tuple[dict[str, Any], Expectation]],
+    spread: float,
+    shares: Tensor,
+    predictor: str,
+) -> tuple[float, dict[str, Any], Expectation]:
+    """The first step that gives the same slopes as the one before, with the change over it.
+
+    No one step suits every model: log(x + 1) bends on a scale of 1, however wide x is.
+    """
+    before = None
+    for step in (share * spread for share in _STEPS):
+        keys, change = change_over(step)
+        slopes = change.by_row / step
+        if before is not None:
+            movement = (slopes - before).abs() @ shares
+            allowed = _SETTLED * (slopes.abs() @ shares) + _ROUNDING / step
+            if not (movement > allowed).any():
+                return step, keys, change
+        before = slopes
+    raise _jumps(predictor)
 
 
 def _jumps(predictor: str) -> ValueError:
