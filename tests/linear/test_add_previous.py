@@ -1,6 +1,7 @@
 """From visits to transitions."""
 
 import math
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -118,3 +119,16 @@ def test_decimal_times_have_equal_gaps(dtype):
 def test_a_mistake_is_named(data, options, message):
     with pytest.raises(ValueError, match=message):
         add_previous(data, **options)
+
+
+@pytest.mark.parametrize("dtype", ["float32", "float64"])
+@pytest.mark.parametrize(("origin", "per_unit"), [(0, 12), (0, 7), (2020, 12), (0, 365.25)])
+def test_a_gap_equal_to_the_limit_is_kept_in_any_unit(dtype, origin, per_unit):
+    steps = np.cumsum([0, 1, 2, 1, 3, 1, 2, 2, 1, 1])
+    data = pd.DataFrame({"id": 1, "time": (origin + steps / per_unit).astype(dtype), "y": 1})
+    for most in (1, 2):
+        kept = add_previous(data, max_gap=most / per_unit).index
+        assert list(kept) == list(add_previous(data.assign(time=steps), max_gap=most).index)
+    even = (origin + np.arange(10) / per_unit).astype(dtype)
+    with warnings.catch_warnings(action="error"):
+        assert len(add_previous(data.assign(time=even))) == 9

@@ -76,7 +76,8 @@ def add_previous(
     patient, times = visits["patient"].to_numpy(), visits["time"].to_numpy()
     later = np.flatnonzero(patient[1:] == patient[:-1]) + 1
     gaps = gaps_between(times[later - 1], times[later])
-    short = gaps <= (np.inf if max_gap is None else max_gap)
+    slack = _rounding_error(times, gaps)
+    short = gaps <= (np.inf if max_gap is None else max_gap) + slack
     later, gaps = later[short], gaps[short]
     if not len(later):
         raise ValueError(
@@ -95,13 +96,23 @@ def add_previous(
     rows.attrs = {**table.attrs, "dropped": dropped}
     _warn_of_losses(dropped, table[id], rows[id], revived)
     if max_gap is None:
-        _warn_of_gaps(rows[gap], rows[id])
+        _warn_of_gaps(rows[gap], rows[id], slack)
     return rows
 
 
 def gaps_between(earlier: np.ndarray, later: np.ndarray) -> np.ndarray:
     gaps = later - earlier
     return to_digits(gaps, _GAP_DIGITS) if gaps.dtype.kind == "f" else gaps
+
+
+def _rounding_error(times: np.ndarray, gaps: np.ndarray) -> float:
+    """How far apart equal gaps may come out, when the times are such as twelfths of a year."""
+    if times.dtype.kind != "f" or not len(gaps):
+        return 0.0
+    # Whole numbers, halves and the like are float32s without having been rounded.
+    was_float32 = (times.astype(np.float32) == times).all() and (times % 2**-6).any()
+    precision = np.finfo(np.float32 if was_float32 else np.float64).eps
+    return float(2 * precision * np.abs(times).max() + 10.0 ** (1 - _GAP_DIGITS) * gaps.max())
 
 
 def as_times(column: pd.Series) -> np.ndarray:
@@ -212,9 +223,9 @@ def _warn_of_losses(
         warn(f"add_previous dropped {'; '.join(losses)}.")
 
 
-def _warn_of_gaps(gaps: pd.Series, patients: pd.Series) -> None:
+def _warn_of_gaps(gaps: pd.Series, patients: pd.Series, slack: float) -> None:
     usual = gaps.mode().iloc[0]
-    if (other := gaps != usual).any():
+    if (other := (gaps - usual).abs() > slack).any():
         warn(
             f"The gaps between visits are uneven: {other.sum():,} of {len(gaps):,} are not "
             f"{usual:g}, and they run from {gaps.min():g} to {gaps.max():g} ({patients.name} "
