@@ -245,3 +245,24 @@ def carried_forward():
 def test_a_doubtful_use_warns(doubt, message):
     with pytest.warns(UserWarning, match=message):
         doubt()
+
+
+@pytest.mark.parametrize(
+    ("column", "options", "source"),
+    [
+        (np.log(DATA["gap"]), {"offset": "z"}, "gap"),
+        (DATA["arm"] * (DATA["day"] > 2), {}, "day"),
+        (DATA["age"] * DATA["day"], {}, "day"),
+    ],
+)
+def test_an_offset_or_product_that_would_not_move_is_named(column, options, source):
+    formula = FORMULA + ("" if options else " + z")
+    with pytest.warns(UserWarning) as caught:
+        chain_of(formula, DATA.assign(z=column), **options)
+    assert any(f"'z' follows from {source!r}" in str(each.message) for each in caught)
+
+
+def test_the_previous_state_may_be_the_offset():
+    chain = chain_of("y ~ age + day", offset="previous")
+    found = chain.occupancy(START[:1], TIMES[:1])["estimate"]
+    close(found, chain.fit.probabilities(START[:1].assign(day=TIMES[0]))["estimate"])

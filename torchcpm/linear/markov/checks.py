@@ -14,6 +14,7 @@ from torchcpm.linear.markov.transitions import Transitions
 from torchcpm.linear.markov.visits import Visits
 
 _MOST_STATES = 300
+_FEW_VALUES = 10
 
 
 def predictors_of(model: Model) -> list[str]:
@@ -101,16 +102,35 @@ def _warn_of_absorbed_rows(model: Model, states: States, previous: pd.Series) ->
 def _warn_of_derived_columns(table: pd.DataFrame, moving: list[str]) -> None:
     """A column worked out from the time or the previous state would not move with it."""
     others = [name for name in table if name not in moving and table[name].nunique() > 1]
-    for source in (name for name in moving if others and name in table):
-        groups = table.groupby(table[source], observed=True)
-        if 4 * groups.ngroups > len(table):
-            continue
-        if derived := [name for name in others if groups[name].nunique().max() == 1]:
+    for source in (name for name in moving if name in table):
+        if derived := _derived_from(source, others, table):
             warn(
                 f"In the fitted rows {listed(derived)} follows from {source!r}, but the chain "
-                f"holds it at its value in start. Write it in the formula as a function of "
+                f"holds it at its value in start. Write it in the formula as a term in "
                 f"{source!r}, or name it as gap= if it is the time since the last visit."
             )
+
+
+def _derived_from(source: str, others: list[str], table: pd.DataFrame) -> list[str]:
+    """Those of ``others`` that follow from ``source``, alone or with one more of them."""
+
+    def fixed_by(*names: str) -> set[str]:
+        groups = table.groupby([table[name] for name in names], observed=True)
+        if not others or 4 * groups.ngroups > len(table):
+            return set()
+        return set(groups[others].nunique().max().loc[lambda most: most == 1].index)
+
+    derived = fixed_by(source)
+    for partner in (name for name in others if table[name].nunique() <= _FEW_VALUES):
+        if partner not in derived:
+            derived |= fixed_by(source, partner) - fixed_by(partner)
+    numbers = table[[name for name in others if cols.holds_numbers(table[name])]].astype(float)
+    if cols.holds_numbers(table[source]) and table[source].nunique() > 1:
+        products = numbers.mul(table[source].to_numpy(float), axis=0).to_numpy()
+        for name, column in numbers.items():
+            if np.isclose(products, column.to_numpy()[:, None], 1e-6, 0).all(0).any():
+                derived.add(name)
+    return [name for name in others if name in derived]
 
 
 def warn_of_other_visits(transitions: Transitions, visits: Visits) -> None:

@@ -76,7 +76,7 @@ class States:
 
 
 def fitted_predictors(model: Model) -> pd.DataFrame | None:
-    """The fitted rows' variables and strata, if the fit has them."""
+    """The fitted rows' variables, strata and offset, if the fit has them."""
     try:
         table = model.predictor_table()
     except ValueError:
@@ -85,6 +85,11 @@ def fitted_predictors(model: Model) -> pd.DataFrame | None:
     for column, labels in model.baselines.variables.items() if strata is not None else ():
         assert strata is not None
         table = table.assign(**{column: pd.Series(labels).to_numpy()[strata.cpu().numpy()]})
+    name = model.sample.offset_column or "offset"
+    if model.problem.offset is not None and name not in table:
+        offset = model.problem.offset + model.parts.location.scaling.offset_centre
+        # Undoing the centring leaves rounding error.
+        table = table.assign(**{name: model.sample.unsorted(offset).cpu().numpy().round(10)})
     return table
 
 
@@ -111,7 +116,7 @@ class SeenStates:
             return cls(column, as_list(np.unique(cols.as_numbers(table[column]))))
         try:
             return cls(column, None, *model.predictor_summaries[column][1:3])
-        except ValueError:
+        except (KeyError, ValueError):
             warn(
                 f"This fit does not record the values of {column!r} that it saw, so the chain "
                 "cannot tell whether each state can be left. Check absorbing= yourself."
