@@ -276,3 +276,15 @@ def test_options_that_a_design_replaces_are_refused(options, message):
         torchcpm.fit_formula("y ~ male", DATA, **{"survey": Survey(**DESIGN), **options})
     with pytest.raises(ValueError, match="has no table"):
         torchcpm.fit(DATA[["male"]], DATA["y"], survey=Survey(**DESIGN))
+
+
+def test_a_stratum_that_was_taken_whole_adds_no_degrees_of_freedom():
+    whole = DATA["stratum"] == 1
+    tables = []
+    for psu, population in ((1, 1), (DATA.index.to_series(), whole.sum())):
+        data = DATA.assign(psu=DATA["psu"].mask(whole, psu))
+        design = Survey(**DESIGN, population=np.where(whole, population, np.inf))
+        tables.append(torchcpm.fit_formula("y ~ male", data, survey=design).coef_table())
+        many = torchcpm.fit_many("male", ["y"], data=data, survey=design)
+        close(many.coef_table()["p"], tables[0]["p"], 1e-6)
+    close(*tables)

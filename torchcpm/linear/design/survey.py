@@ -94,8 +94,13 @@ class StratifiedPsus(NamedTuple):
         return self._replace(psus=self.psus[rows])
 
     @property
+    def df_by_stratum(self) -> Tensor:
+        """A stratum that was taken whole adds no variance, and so nothing to its precision."""
+        return (self.sampled - 1) * (self.unsampled_share > 0)
+
+    @property
     def df(self) -> float:
-        return float((self.sampled - 1).sum())
+        return float(self.df_by_stratum.sum())
 
     @property
     def factors(self) -> Tensor:

@@ -48,7 +48,7 @@ class Sandwiches(NamedTuple):
     def df(self, present: Tensor) -> Tensor | float:
         if self.design is None:
             return math.inf
-        return self._strata(present) @ (self.design.sampled - 1)
+        return self._strata(present) @ self.design.df_by_stratum
 
     def meat(self, scores: Tensor, order: Tensor, present: Tensor) -> Tensor:
         """(m, p, p), from the weighted scores (p, m, n) of each fit's sorted rows."""
