@@ -235,3 +235,34 @@ def test_the_plots_draw_the_pooled_answers():
     for plot in (plots.residual_qq, plots.calibration):
         with pytest.raises(ValueError, match="one imputation's rows"):
             plot(POOLED)
+
+
+def test_a_bins_width_is_not_pooled_as_sampling_error():
+    fit = torchcpm.fit_formula("y ~ x + arm", TABLES[0], max_levels=4)
+    found = [
+        [each.contrast(HIGH, LOW, "cdf", 1.5)["p"], each.average_contrast(HIGH, LOW, "mean")["p"]]
+        for each in (fit, PooledFit([fit, fit]))
+    ]
+    assert np.min(found[0]) > 0.05
+    close(np.array(found[1]), np.array(found[0]), 1e-6)
+
+
+def test_groups_keep_their_order_and_kind_in_a_file(tmp_path):
+    def with_groups(table):
+        grade = pd.cut(table["x"], [-9, -0.5, 0.5, 9], labels=[10, 5, 0])
+        return table.assign(grade=grade, flag=table["x"] > 0, text=grade.astype(str))
+
+    formulas = {"grade": "y ~ grade", "flag": "y ~ flag", "text": "y ~ C(text)"}
+    for by, formula in formulas.items():
+        tables = (with_groups(table).iloc[number:] for number, table in enumerate(TABLES))
+        pooled = PooledFit(torchcpm.fit_formula(formula, table) for table in tables)
+        pooled.save(tmp_path / "fit")
+        before, after = (each.average(by=by) for each in (pooled, torchcpm.load(tmp_path / "fit")))
+        assert repr(after[by].tolist()) == repr(before[by].tolist())
+        close(after["estimate"], before["estimate"])
+
+
+def test_pool_warns_of_unlike_covariances():
+    robust = torchcpm.fit_formula("y ~ x + arm", TABLES[1], "cloglog", robust=True)
+    with pytest.warns(UserWarning, match="kind of covariance"):
+        torchcpm.pool([FITS[0], robust])

@@ -253,12 +253,19 @@ def require_usable(
 
 
 def _column_content(column: pd.Series) -> Any:
-    """Numbers as they are, and anything else as codes and labels."""
+    """Numbers and flags as they are; anything else as codes, and labels in their order."""
     if column.dtype.kind in "iu":
         return as_integers(column)
+    if pd.api.types.infer_dtype(column) == "boolean":
+        return column.to_numpy(bool)
     if cols.holds_numbers(column):
         return cols.as_numbers(column).to_numpy()
-    codes, labels = pd.factorize(cols.as_labels(column))
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        codes, labels = pd.factorize(column, sort=True)
+        if not all(pd.api.types.is_scalar(each) and archive.can_hold(each) for each in labels):
+            labels = cols.as_labels(pd.Series(labels))
+        return [codes, labels.tolist(), bool(column.cat.ordered)]
+    codes, labels = pd.factorize(cols.as_labels(column), sort=True)
     return [codes, labels.tolist()]
 
 

@@ -7,12 +7,13 @@ import pandas as pd
 import torch
 from torch import Tensor
 
+from torchcpm.inputs.messages import warn
 from torchcpm.linear.fitted_model import Model
 from torchcpm.linear.inference.checks import hypotheses
 from torchcpm.linear.inference.comparisons import contrasts
 from torchcpm.linear.inference.estimates import Estimate
 from torchcpm.linear.intervals import critical_value
-from torchcpm.linear.pooling.members import read_fits
+from torchcpm.linear.pooling.members import covariance_kind, read_fits
 from torchcpm.linear.pooling.rubin import JointTest, Pooled, Scale
 from torchcpm.linear.pooling.tables import pooled_table
 from torchcpm.linear.result import Fit
@@ -36,6 +37,9 @@ def pool(fits: Iterable[Fit], level: float = 0.95, part: str = "location") -> pd
             "Variances are too skewed for these symmetric intervals. Use "
             "PooledFit(fits).coef_table(part='random')."
         )
+    kinds = [covariance_kind(fit._model) for fit in fits]
+    if any(kind != kinds[0] for kind in kinds):
+        warn("The fits differ in their kind of covariance. Give all the same options.")
     return coefficient_table(fits, level, part)
 
 

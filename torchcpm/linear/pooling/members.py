@@ -53,7 +53,7 @@ def _require_same_predictions(model: Model, first: Model, name: str) -> None:
         "strata": (model.baselines.labels, first.baselines.labels),
         "offset": (model.problem.offset is None, first.problem.offset is None),
         "ridge": (model.ridge, first.ridge),
-        "kind of covariance": (_covariance_kind(model), _covariance_kind(first)),
+        "kind of covariance": (covariance_kind(model), covariance_kind(first)),
         "device": (model.device, first.device),
     }
     for what, (own, firsts) in pairs.items():
@@ -61,7 +61,7 @@ def _require_same_predictions(model: Model, first: Model, name: str) -> None:
             raise ValueError(f"{name} and fits[0] differ in their {what}. Give all the same.")
 
 
-def _covariance_kind(model: Model) -> tuple[set[str], bool]:
+def covariance_kind(model: Model) -> tuple[set[str], bool]:
     return model.uncertainty.features, model.df < float("inf")
 
 
@@ -82,7 +82,8 @@ def _require_one_model(fit: Fit, first: Fit, name: str) -> None:
     if _learnt(fit) != _learnt(first):
         raise ValueError(
             f"{name} has other knots, scaling or categories, so its coefficients mean something "
-            f"else. Fix them in the formula, as in rcs(x, {_example_knots(first)})."
+            f"else. Fix them in the formula, as in rcs(x, {_example_knots(first)}) or, for "
+            "center(x), I(x - 50)."
         )
     own, firsts = fit.labels or [], first.labels or []
     shared = [[label for label in a if label in b] for a, b in ((own, firsts), (firsts, own))]

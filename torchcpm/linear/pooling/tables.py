@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 import torch
-from scipy.special import ndtr, stdtr
+from scipy.special import ndtr, stdtr, stdtrit
 from torch import Tensor
 
 from torchcpm.linear.intervals import critical_value, sidak
@@ -75,7 +75,18 @@ def _pooled_columns(
         columns[end] = scale.inverse(centre + sign * sides[end].margin(tail)).clamp(*scale.ends)
     if "p" in tables[0]:
         columns["p"] = sides["lower"].p.where(centre > 0, sides["upper"].p)
+        columns["p"] = columns["p"].maximum(_p_from_own(tables, values, dfs))
     return columns
+
+
+def _p_from_own(tables: Sequence[pd.DataFrame], values: Tensor, dfs: Sequence[float]) -> Tensor:
+    """With the errors that the fits' own p-values imply.
+
+    Limits that a bin has widened are no normal's, so a p-value from them can be too small.
+    """
+    tails = _stacked(tables, "p").clamp(1e-300, 1 - 1e-12).numpy() / 2
+    z = torch.from_numpy(stdtrit(np.minimum(dfs, 1e10)[:, None], tails))
+    return Pooled.of(values, (values / z).square(), min(dfs)).p.nan_to_num(0)
 
 
 def _tail_beyond(critical: Tensor, df: float) -> np.ndarray:
