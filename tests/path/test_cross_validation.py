@@ -76,3 +76,18 @@ def test_the_seed_alone_decides_the_folds(capsys):
     assert torch.equal(state, torch.get_rng_state()) and not capsys.readouterr().err
     path = fit_path(X, y, lambdas=LAMBDAS[:2], folds=2, progress=True)
     assert "6/6" in capsys.readouterr().err and "last lambda" in path.notes[0]
+
+
+@pytest.mark.parametrize("sign", [1, -1])
+def test_one_level_that_holds_most_rows_does_not_merge_the_knots(sign):
+    X = torch.randn(3000, 3, dtype=torch.float64)
+    latent = X @ torch.tensor([3.0, -2, 2]).double() + torch.rand(3000).logit()
+    limits = latent.quantile(torch.linspace(0.96, 0.997, 13).double())
+    y, labels = sign * torch.bucketize(latent, limits), torch.arange(3000) % 3
+    losses = torch.empty(3000).double()
+    for held in (labels == fold for fold in range(3)):
+        own = fit_path(X[~held], y[~held], lambdas=[1e-4], folds=None)
+        losses[held] = -own.distribution(X[held]).log_prob(y[held])
+    score = fit_path(X, y, lambdas=[1e-4], folds=labels).score
+    # Joining the knots smooths the rare levels' masses, which helps a little.
+    assert -0.004 < score - losses.mean() < 0.001

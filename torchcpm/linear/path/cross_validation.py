@@ -147,9 +147,7 @@ class _Joiner:
         count = max(_FEWEST_KNOTS, math.isqrt(len(cdf)))
         self.knots = torch.arange(len(edges), device=edges.device)
         if len(edges) > count:
-            # The small shift keeps rounding from deciding a tie.
-            shares = (self.knots[:count].double() + 0.5) / count - 1e-9
-            self.knots = torch.searchsorted(cdf[edges], shares).clamp_(max=len(edges) - 1).unique()
+            self.knots = _evenly_spread(cdf[edges], count)
         self._marginal, self._edges = marginal, edges[self.knots]
         self._spans = marginal.values[self._edges].diff().clamp_(min=1e-12)
         gaps = torch.arange(len(marginal.gaps), device=edges.device)
@@ -162,6 +160,20 @@ class _Joiner:
             gaps = gaps * (heights.diff() / self._spans).clamp_(min=_LEAST_SLOPE)[self._piece]
         values = pad(gaps.cumsum(0), (1, 0))
         return Cutpoints(values + (heights[middle] - values[self._edges[middle]]), gaps)
+
+
+def _evenly_spread(cdf: Tensor, count: int) -> Tensor:
+    """The places of about ``count`` cutpoints, with like masses between them.
+
+    A level with many ties counts for one share only, or the knots within it would merge.
+    """
+    masses = pad(pad(cdf, (1, 0)), (0, 1), value=1).diff().clamp_(min=1e-12)
+    steps = torch.arange(count, dtype=torch.float64, device=cdf.device)
+    largest = masses.topk(count).values
+    share = ((masses.sum() - largest.cumsum(0) + largest) / (count - steps)).min()
+    # The small shift keeps rounding from deciding a tie.
+    places = torch.searchsorted(masses.minimum(share).cumsum(0), (steps + 0.5 - 1e-8) * share)
+    return places.clamp_(max=len(cdf) - 1).unique()
 
 
 def _fold_problem(problem: Problem, fitted: Tensor) -> tuple[Problem, Tensor, Tensor]:
