@@ -166,3 +166,37 @@ def test_every_option_of_fit_is_taken_or_refused_by_name():
             fit_path(X, Y, **{name: 1})
     with pytest.raises(TypeError, match="no argument 'alpha'"):
         fit_path(X, Y, alpha=1)
+
+
+def test_groups_and_factors_that_have_names_are_matched_by_them():
+    X, y = wide(40, 4)
+    table, groups = pd.DataFrame(X.numpy(), columns=list("abcd")), list("uuvv")
+    named = pd.Series(groups, list("abcd")).iloc[[0, 2, 1, 3]]
+    same(*(fit_path(table, y, together=each, **FEW) for each in (groups, named)))
+    with pytest.raises(ValueError, match="a label for each of 4 columns"):
+        fit_path(table, y, together=named[:3], **FEW)
+    with pytest.raises(ValueError, match="together: 'e' is no term"):
+        fit_path(table, y, together=named.rename({"a": "e"}), **FEW)
+    spellings = ({"rcs(age,4)": 0}, {"rcs(age, 4)": 0})
+    formula = "mercury ~ rcs(age,4) + sex"
+    same(*(fit_path(formula, DATA, penalty_factors=each, **FEW) for each in spellings))
+
+
+def test_a_copy_that_was_rounded_stays_out():
+    X, y = wide(60, 8)
+    for both in (torch.cat([X, 0.37 * X + 1], 1).float(), torch.cat([X, X + 1e6], 1)):
+        beta = fit_path(both, y, lambdas=[0.01], folds=None).beta[0]
+        assert beta[:8].any() and not beta[8:].any()
+
+
+def test_text_that_is_constant_in_the_complete_rows_does_no_harm():
+    data = DATA[["mercury", "age"]].assign(age=DATA["age"].where(DATA.index % 5 > 0))
+    noted = data.assign(measured=np.where(data["age"].isna(), "no", "yes"))
+    same(*(fit_path("mercury ~ .", each, **FEW) for each in (data, noted)))
+
+
+@pytest.mark.parametrize("fitter", [fit_path, torchcpm.fit_formula])
+def test_a_dot_says_which_columns_it_cannot_name(fitter):
+    data = pd.concat([DATA[["mercury", "age"]], pd.DataFrame(np.eye(len(DATA), 2))], axis=1)
+    with pytest.warns(UserWarning, match="leaves out 2 columns.*rename"):
+        assert fitter("mercury ~ .", data).names == ["age"]

@@ -72,6 +72,7 @@ def _lambda_axis(ax: Axes, path: PathFit) -> None:
         ax.xaxis.set_minor_formatter(NullFormatter())
     elif len(lambdas) > 1:
         ax.set_xscale("symlog", linthresh=lambdas[-2])
+        ax.set_xlim(0, 1.1 * lambdas[0])
     ax.xaxis.set_major_formatter("{x:g}")
     ax.xaxis.set_inverted(True)
     ax.set_xlabel("\N{GREEK SMALL LETTER LAMDA}")

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchcpm.inputs.arrays import are_whole, as_cells, as_weights, require_length
+from torchcpm.inputs.messages import counted, listed, warn
 from torchcpm.io import columns as cols
 from torchcpm.linear.design.columns import ColumnDesign
 from torchcpm.linear.design.expressions import FUNCTIONS, read_outcome, require_whole_intervals
@@ -24,6 +25,7 @@ from torchcpm.linear.design.parsing import (
 )
 from torchcpm.linear.design.rows import LIMITS, NUMERIC_ARGUMENTS, Rows, assemble
 from torchcpm.linear.design.survey import Survey, SurveyColumns, relative_weights
+from torchcpm.linear.design.syntax import count_dots
 from torchcpm.outcomes import as_outcome_rows
 
 Design = ColumnDesign | FormulaDesign
@@ -104,6 +106,7 @@ def from_table(
     fixed, terms = split_random(formula, columns)
     grouping = [name for term in terms for name in term.grouping]
     location = parse_formula(fixed, columns, [*taken, *grouping])._replace(text=formula)
+    _warn_of_unnamed_columns(formula, data)
     parsed = {"location": location, **parsed}
     outcome = location.outcome
     formulas = [*parsed.values(), *(term.slopes for term in terms if term.slopes)]
@@ -201,3 +204,12 @@ def _complete_rows(
             f"Fill or leave out the emptiest, {min(columns, key=pd.Series.count).name!r}."
         )
     return ~missing, gaps
+
+
+def _warn_of_unnamed_columns(formula: str, data: pd.DataFrame) -> None:
+    unnamed = [name for name in data.columns if not isinstance(name, str)]
+    if unnamed and count_dots(formula):
+        warn(
+            f"formula: the dot leaves out {counted(len(unnamed), 'column')} whose name is not "
+            f"text: {listed(unnamed, 3)}. To use them, pass data.rename(columns=str)."
+        )

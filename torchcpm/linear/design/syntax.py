@@ -210,6 +210,11 @@ def without_quoted(text: str) -> str:
     return _QUOTED.sub(lambda match: "_" * len(match[0]), text)
 
 
+def count_dots(formula: str) -> int:
+    """How many lone dots, which stand for the other columns, its right-hand side has."""
+    return len(re.findall(r"(?<![\w.])\.(?![\w.])", without_quoted(formula).partition("~")[2]))
+
+
 def bracket_depths(text: str) -> list[int]:
     """How many brackets are open after each character."""
     return list(accumulate((c in "([{") - (c in ")]}") for c in without_quoted(text)))

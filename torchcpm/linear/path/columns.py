@@ -15,7 +15,8 @@ from torchcpm.linear.design.whitening import rough_centre
 from torchcpm.linear.path.penalty import Penalty
 
 COLLINEAR = 1e-10
-_SAME = 1e-12
+# Standardised columns this close are copies, as those that float32 rounded are.
+_SAME = 1e-6
 _CACHED_ENTRIES = 2**16
 
 
@@ -112,8 +113,9 @@ class StandardColumns:
         The lasso is indifferent to how copies share a coefficient, so one may have it all.
         """
         steps = torch.arange(len(self._rows), dtype=torch.float64, device=self._rows.device)
-        first, second = (self.products((rate * steps.square()).sin()) for rate in (1.0, 0.37))
-        sketches = torch.stack([first.abs(), second * first.sign()])
+        probes = ((rate * steps.square()).sin() for rate in (1.0, 0.37, 0.59))
+        sketches = torch.stack([self.products(probe) for probe in probes])
+        sketches *= sketches[0].sign()
         candidates = self.usable.clone()
         for columns, _ in self._groups:
             candidates[columns] = False

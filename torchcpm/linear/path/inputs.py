@@ -1,7 +1,6 @@
 """Read the arguments of ``fit_path``: its rows and columns, and what the penalty does to each."""
 
 import numbers
-import re
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
@@ -18,14 +17,13 @@ from torchcpm.linear.design import ColumnDesign
 from torchcpm.linear.design.parsing import split_random
 from torchcpm.linear.design.rows import Rows
 from torchcpm.linear.design.sources import from_arrays, from_table
-from torchcpm.linear.design.syntax import names_in, summands, without_quoted
+from torchcpm.linear.design.syntax import count_dots, names_in, summands, without_quoted
 from torchcpm.linear.design.whitening import require_finite_columns
 from torchcpm.linear.path.columns import Predictors
 from torchcpm.linear.path.design import PathDesign, plain_matrix
 
 # When a formula's dot stands for more numeric columns than this, they skip the formula library.
 MANY_COLUMNS = 200
-_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 
 
 class Study(NamedTuple):
@@ -65,9 +63,8 @@ def read_formula(
     unnamed = _behind_dot(formula, data, given)
     plain = [name for name, kind in unnamed.items() if kind.kind in "iuf"]
     plain = plain if len(plain) > MANY_COLUMNS else []
-    # A formula would refuse text with one category.
-    constant = [n for n, kind in unnamed.items() if kind.kind in "OU" and data[n].nunique() == 1]
-    table, wide = data.drop(columns=[*plain, *constant]), None
+    texts = [name for name, kind in unnamed.items() if kind.kind in "OU"]
+    table, wide = _without_constant(data.drop(columns=plain), texts), None
     given = dict(given)
     if "weights" in given:
         table, given["weights"] = _with_least_weight_one(table, given["weights"])
@@ -94,12 +91,20 @@ def read_formula(
 def _behind_dot(formula: str, data: pd.DataFrame, given: Mapping[str, Any]) -> dict[str, Any]:
     """The dtypes of the columns that only a lone dot brings in."""
     terms = without_quoted(formula).partition("~")[2]
-    if ("+", ".") not in summands(terms) or len(_DOT.findall(terms)) > 1:
+    if ("+", ".") not in summands(terms) or count_dots(formula) > 1:
         return {}
     named = names_in(formula) | {each for each in given.values() if isinstance(each, str)}
     unnamed = {n: kind for n, kind in data.dtypes.items() if isinstance(n, str) and n not in named}
     cols.require_columns(data, unnamed, "data")
     return unnamed
+
+
+def _without_constant(table: pd.DataFrame, texts: list[str]) -> pd.DataFrame:
+    """A formula would refuse text with one category in the rows that it keeps."""
+    table = table.drop(columns=[name for name in texts if table[name].nunique() == 1])
+    complete = table.notna().all(axis=1).to_numpy()
+    whole = [name for name in texts if name in table and not table[name].hasnans]
+    return table.drop(columns=[name for name in whole if table[name][complete].nunique() == 1])
 
 
 def _with_least_weight_one(table: pd.DataFrame, weights: Any) -> tuple[pd.DataFrame, Any]:
@@ -123,7 +128,7 @@ def read_penalty(study: Study, l1_ratio: Any, factors: Any, together: Any) -> Pr
     names, terms, device = study.design.names, study.design.terms, study.X.device
     if not names:
         raise ValueError("X has no columns, so there is no path. Use fit() for the outcome alone.")
-    leader, values = _leaders(together, terms), _factors(factors, names, terms)
+    leader, values = _leaders(together, names, terms), _factors(factors, names, terms)
     if leader is not None and (uneven := (values != values[leader]).nonzero()[:, 0].tolist()):
         raise ValueError(
             f"penalty_factors differ among columns that enter together, at "
@@ -138,9 +143,11 @@ def read_penalty(study: Study, l1_ratio: Any, factors: Any, together: Any) -> Pr
     )
 
 
-def _leaders(together: Any, terms: list[str]) -> Tensor | None:
+def _leaders(together: Any, names: list[str], terms: list[str]) -> Tensor | None:
     if isinstance(together, bool | np.bool_):
         labels = np.array(terms if together else range(len(terms)), dtype=object)
+    elif _is_named(together):
+        labels = np.array(_by_column(together, "together", names, terms, None), dtype=object)
     else:
         labels = as_cells(together)
     if labels.shape != (len(terms),) or pd.isna(labels).any():
@@ -154,20 +161,9 @@ def _leaders(together: Any, terms: list[str]) -> Tensor | None:
 
 def _factors(factors: Any, names: list[str], terms: list[str]) -> Tensor:
     if factors is None:
-        factors = {}
-    if isinstance(factors, pd.Series) and not isinstance(factors.index, pd.RangeIndex):
-        factors = factors.to_dict()
-    if isinstance(factors, Mapping):
-        named = {str(name): factor for name, factor in factors.items()}
-        known = {*names, *terms}
-        if unknown := [name for name in named if name not in known]:
-            raise ValueError(
-                f"penalty_factors: {listed(unknown)} is no term or column. The terms are "
-                f"{listed(dict.fromkeys(terms))}."
-            )
-        if not named:
-            return torch.ones(len(names), dtype=torch.float64, device="cpu")
-        factors = [named.get(n, named.get(t, 1.0)) for n, t in zip(names, terms, strict=True)]
+        return torch.ones(len(names), dtype=torch.float64, device="cpu")
+    if _is_named(factors):
+        factors = _by_column(factors, "penalty_factors", names, terms, 1.0)
     values = as_tensor(factors, "penalty_factors").detach().cpu().double()
     if values.shape != (len(names),) or not (values >= 0).all():
         raise ValueError(
@@ -175,3 +171,29 @@ def _factors(factors: Any, names: list[str], terms: list[str]) -> Tensor:
             f"{counted(len(names), 'column')}, or map some terms' names to such numbers."
         )
     return values
+
+
+def _is_named(values: Any) -> bool:
+    if isinstance(values, pd.Series):
+        return not isinstance(values.index, pd.RangeIndex)
+    return isinstance(values, Mapping)
+
+
+def _by_column(
+    values: Any, argument: str, names: list[str], terms: list[str], default: Any
+) -> list[Any]:
+    """Each column's value, from a mapping or Series of some columns' or terms' names."""
+    known = {*names, *terms}
+    # A formula respaces its terms.
+    unspaced = {term.replace(" ", ""): term for term in terms}
+    named = {
+        name if name in known else unspaced.get(name.replace(" ", ""), name): value
+        for name, value in ((str(key), value) for key, value in values.items())
+    }
+    if unknown := [name for name in named if name not in known]:
+        raise ValueError(
+            f"{argument}: {listed(unknown)} is no term or column. The terms are "
+            f"{listed(dict.fromkeys(terms))}."
+        )
+    pairs = zip(names, terms, strict=True)
+    return [named.get(name, named.get(term, default)) for name, term in pairs]

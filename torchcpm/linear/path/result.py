@@ -29,7 +29,7 @@ _PREDICTIONS = {
     "quantile": "icdf(q)",
     "cdf": "cdf(y)",
     "exceedance": "sf(y)",
-    "mean": "mean",
+    "mean": "mean, in which any censored mass counts at its bound",
     "probabilities": "probs",
     "predict": "icdf(0.5)",
 }
@@ -138,7 +138,10 @@ class PathFit(Versioned):
     def distribution(
         self, new: Any, at: float | str = "best", *, offset: Any = None
     ) -> OutcomeDistribution:
-        """Each new row's predictive distribution, with its ``cdf``, ``icdf``, ``mean`` and more."""
+        """Each new row's predictive distribution, with its ``cdf``, ``icdf``, ``mean`` and more.
+
+        Censored mass counts at its bound, so a censored outcome's ``mean`` is a restricted one.
+        """
         head = self.head(at).requires_grad_(False)
         dist: OutcomeDistribution = head(self.linear_predictor(new, at, offset=offset))
         return dist
