@@ -32,9 +32,10 @@ class WorkingSet:
             self.outside[self.positions] = True
             Z, self.positions, self.gamma = Z[kept], self.positions[kept], self.gamma[kept]
         size = len(Z) + len(new)
-        if size > len(self._room):
+        outgrown = size > len(self._room)
+        if outgrown:
             self._room = Z.new_empty(min(2 * size, len(self.outside)), Z.shape[1])
-        if Z.data_ptr() != self._room.data_ptr():
+        if outgrown or kept is not None:
             self._room[: len(Z)] = Z
         self._room[len(Z) : size] = self._columns.take(new)
         self.Z = self._room[:size]
