@@ -237,7 +237,7 @@ class SurveyColumns:
         sizes = cols.as_numbers(self._column("population", None)).astype(float).groupby(strata)
         least, greatest = (each[present].to_numpy() for each in (sizes.min(), sizes.max()))
         faults = {
-            "is missing, or differs between rows,": least != greatest,
+            "is missing or differs between rows": least != greatest,
             "is less than the number of PSUs sampled": least < sampled[present],
         }
         for fault, marks in faults.items():
