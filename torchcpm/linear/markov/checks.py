@@ -14,6 +14,8 @@ from torchcpm.linear.markov.transitions import Transitions
 from torchcpm.linear.markov.visits import Visits
 
 _MOST_STATES = 300
+# The search for derived columns groups so many rows, by each column with so few values.
+_ROWS_SEARCHED = 10_000
 _FEW_VALUES = 10
 
 
@@ -101,6 +103,7 @@ def _warn_of_absorbed_rows(model: Model, states: States, previous: pd.Series) ->
 
 def _warn_of_derived_columns(table: pd.DataFrame, moving: list[str]) -> None:
     """A column worked out from the time or the previous state would not move with it."""
+    table = table.sample(min(len(table), _ROWS_SEARCHED), random_state=0)
     others = [name for name in table if name not in moving and table[name].nunique() > 1]
     for source in (name for name in moving if name in table):
         if derived := _derived_from(source, others, table):

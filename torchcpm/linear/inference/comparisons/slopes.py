@@ -24,6 +24,7 @@ from torchcpm.linear.inference.new_rows import NewRows
 _STEPS = [10.0**-power for power in range(4, 12)]
 # The rows' slopes have settled when the next step moves them by less than this share.
 _SETTLED = 1e-3
+# A smaller change in an average is noise.
 _ROUNDING = 1e-12
 _TRIALS = 1000
 
