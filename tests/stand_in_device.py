@@ -118,7 +118,7 @@ def _require_one_device(operation, args, tensors):
 
 
 def _tensors_in(arguments):
-    """An operation's arguments nest only in lists, and pytree would take most of a run's time."""
+    """An operation's arguments nest only in lists, and pytree is slow for every operation."""
     for each in arguments:
         if isinstance(each, torch.Tensor):
             yield each

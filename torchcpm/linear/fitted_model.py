@@ -144,6 +144,13 @@ class Model:
         """What the solver took off every offset."""
         return self.parts.location.scaling.offset_centre
 
+    @property
+    def fitted_offsets(self) -> Tensor | None:
+        """(n,), uncentred and in the rows' original order; None if the fit has no offset."""
+        if self.problem.offset is None:
+            return None
+        return self.sample.unsorted(self.problem.offset) + self.offset_centre
+
     def index(self, baseline: Baseline, effects: Effects, monotone: bool = True) -> Index:
         values, gaps = self.maximum.cutpoints
         own = baseline.cutpoints
@@ -215,9 +222,8 @@ class Model:
     @cached_property
     def typical_offset(self) -> float:
         """The median, or 0 if the fit has no offset."""
-        if self.problem.offset is None:
+        if (offsets := self.fitted_offsets) is None:
             return 0.0
-        offsets = self.sample.unsorted(self.problem.offset) + self.offset_centre
         return float(f"{summarise(pd.Series(offsets.cpu().numpy()), self._counts)[0]:.14g}")
 
     @property

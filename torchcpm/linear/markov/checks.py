@@ -105,7 +105,7 @@ def _warn_of_derived_columns(table: pd.DataFrame, moving: list[str]) -> None:
     """A column worked out from the time or the previous state would not move with it."""
     table = table.sample(min(len(table), _ROWS_SEARCHED), random_state=0)
     others = [name for name in table if name not in moving and table[name].nunique() > 1]
-    for source in (name for name in moving if name in table):
+    for source in (name for name in moving if others and name in table):
         if derived := _derived_from(source, others, table):
             warn(
                 f"In the fitted rows {listed(derived)} follows from {source!r}, but the chain "
@@ -119,7 +119,7 @@ def _derived_from(source: str, others: list[str], table: pd.DataFrame) -> list[s
 
     def fixed_by(*names: str) -> set[str]:
         groups = table.groupby([table[name] for name in names], observed=True)
-        if not others or 4 * groups.ngroups > len(table):
+        if 4 * groups.ngroups > len(table):
             return set()
         return set(groups[others].nunique().max().loc[lambda most: most == 1].index)
 

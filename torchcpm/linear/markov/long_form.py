@@ -110,8 +110,8 @@ def _rounding_error(times: np.ndarray, gaps: np.ndarray) -> float:
     if times.dtype.kind != "f" or not len(gaps):
         return 0.0
     # Whole numbers, halves and the like are float32s without having been rounded.
-    was_float32 = (times.astype(np.float32) == times).all() and (times % 2**-6).any()
-    precision = np.finfo(np.float32 if was_float32 else np.float64).eps
+    is_rounded = (times.astype(np.float32) == times).all() and (times % 2**-6).any()
+    precision = np.finfo(np.float32 if is_rounded else np.float64).eps
     return float(2 * precision * np.abs(times).max() + 10.0 ** (1 - _GAP_DIGITS) * gaps.max())
 
 

@@ -86,10 +86,9 @@ def fitted_predictors(model: Model) -> pd.DataFrame | None:
         assert strata is not None
         table = table.assign(**{column: pd.Series(labels).to_numpy()[strata.cpu().numpy()]})
     name = model.sample.offset_column or "offset"
-    if model.problem.offset is not None and name not in table:
-        offset = model.problem.offset + model.parts.location.scaling.offset_centre
+    if name not in table and (offsets := model.fitted_offsets) is not None:
         # Undoing the centring leaves rounding error.
-        table = table.assign(**{name: model.sample.unsorted(offset).cpu().numpy().round(10)})
+        table = table.assign(**{name: offsets.cpu().numpy().round(10)})
     return table
 
 

@@ -104,6 +104,6 @@ def linear_predictor(model: Model, new: Any, offset: Any) -> pd.Series:
         eta = eta + read_offsets(model, new, offset, len(X), "new")
     elif offset is not None:
         raise ValueError("offset is for new rows. The fitted rows keep their own: leave it out.")
-    elif model.problem.offset is not None:
-        eta = eta + model.sample.unsorted(model.problem.offset) + model.offset_centre
+    elif (offsets := model.fitted_offsets) is not None:
+        eta = eta + offsets
     return pd.Series(eta.cpu().numpy(), X.index, name="linear predictor")
